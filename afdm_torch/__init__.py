@@ -1,0 +1,14 @@
+"""Differentiable AFDM links, classical baselines and neural receivers."""
+
+from afdm_torch.channels.dense import DenseChannel
+from afdm_torch.channels.effective import EffectiveChannel
+from afdm_torch.channels.ltv import AWGN, LTVChannel
+from afdm_torch.channels.paths import Paths
+from afdm_torch.channels.taps import Taps
+from afdm_torch.checks import InputError
+from afdm_torch.constellation import Constellation
+from afdm_torch.link import Link
+from afdm_torch.waveforms.daft import AFDM, DAFTOFDM, OCDM, OFDM
+from afdm_torch.waveforms.otfs import OTFS
+from afdm_torch.waveforms.pilots import PilotLayout
+from afdm_torch.scenario import Scenario, load_scenario

@@ -1,0 +1,126 @@
+"""Algebra of a cyclic band matrix, held as `taps[batch, l, t] = H[t, (t - l) mod n]`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from afdm_torch.channels import band_torch
+from afdm_torch.kernels import band_solve, runtime
+from afdm_torch.kernels import taps as tap_kernels
+
+# Normal equations lose about power/λ in relative accuracy; float32 can spare three digits.
+_SINGLE_PRECISION_RATIO = 1e-3
+
+
+def apply(taps: Tensor, signal: Tensor) -> Tensor:
+    """`H signal`, for `[batch, n]`."""
+    if runtime.usable(taps, signal):
+        return _Apply.apply(taps, signal)
+    return band_torch.apply(taps, signal)
+
+
+def solve(taps: Tensor, power: Tensor, received: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """`Hᴴ(H Hᴴ + shift·I)⁻¹ received`, and the mean gain beside its complement as `[batch, 2]`.
+
+    `power` is the mean squared norm of H's rows, from which the precision is chosen.
+    """
+    if not runtime.usable(taps, received):
+        return band_torch.solve(taps, received, shift)
+    safe = shift >= (_SINGLE_PRECISION_RATIO * power).clamp_min(1e-12)
+    single = taps.dtype == torch.complex64 and bool(safe.all())
+    kinds = band_solve.SINGLE if single else band_solve.DOUBLE
+    if runtime.needs_gradient(taps, received, shift):
+        return _Solve.apply(taps, received, shift, kinds)
+    estimate, _, gains = _compiled_solve(taps, received, shift, kinds, with_dual=False)
+    return estimate, gains
+
+
+def inverse_diagonal_sums(taps: Tensor, shift: Tensor, interleave: int) -> Tensor:
+    """See `band_solve.diagonal_sums`. CPU only, complex128, without gradient."""
+    sums = taps.new_empty(len(taps), taps.shape[2], dtype=torch.complex128)
+    runtime.launch(band_solve.diagonal_sums, interleave, _reals(taps), shift[:, None], _reals(sums))
+    return sums
+
+
+def _reals(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj().contiguous()).flatten(1)
+
+
+def _compiled_solve(
+    taps: Tensor, received: Tensor, shift: Tensor, kinds: tuple, with_dual: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch, n = received.shape
+    estimate, dual = received.new_empty(batch, n), received.new_empty(batch * with_dual, n)
+    gains = shift.new_empty(batch, 2)
+    inputs = _reals(taps), shift[:, None], _reals(received)
+    runtime.launch(band_solve.solve, *inputs, _reals(estimate), _reals(dual), gains, kinds)
+    # The smaller of the two carries the accurate digits.
+    gains = torch.where(gains[:, 1:] < 0.5, torch.stack([1 - gains[:, 1], gains[:, 1]], 1), gains)
+    return estimate, dual, gains
+
+
+def _outer(left: Tensor, right: Tensor, count: int) -> Tensor:
+    """The band of `left rightᴴ`."""
+    return left[:, None] * band_torch.delayed(right.conj(), count)
+
+
+class _Apply(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, taps: Tensor, signal: Tensor) -> Tensor:
+        ctx.save_for_backward(taps, signal)
+        result = signal.new_empty(signal.shape)
+        runtime.launch(tap_kernels.apply, taps, signal, result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        taps, signal = ctx.saved_tensors
+        for_taps, for_signal = ctx.needs_input_grad
+        return (
+            _outer(grad, signal, taps.shape[1]) if for_taps else None,
+            band_torch.apply_adjoint(taps, grad) if for_signal else None,
+        )
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, taps: Tensor, received: Tensor, shift: Tensor, kinds: tuple
+    ) -> tuple[Tensor, Tensor]:
+        estimate, dual, gains = _compiled_solve(taps, received, shift, kinds, with_dual=True)
+        ctx.save_for_backward(taps, shift, estimate, dual)
+        ctx.kinds = kinds
+        return estimate, gains
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor, grad_gains: Tensor) -> tuple[Tensor | None, ...]:
+        taps, shift, estimate, dual = ctx.saved_tensors
+        batch, count, n = taps.shape
+        for_taps, _, for_shift, _ = ctx.needs_input_grad
+        # The gradient of a solve is another solve with the same matrix.
+        echo, grad_received, _ = _compiled_solve(taps, apply(taps, grad), shift, ctx.kinds, True)
+        if not (for_taps or for_shift):
+            return None, grad_received, None, None
+        grad_loss = grad_gains[:, 1] - grad_gains[:, 0]
+        square = taps.new_empty(batch * for_taps, count, n, dtype=torch.complex128)
+        slope = shift.new_empty(batch, 1)
+        runtime.launch(band_solve.slope, n, _reals(taps), shift[:, None], _reals(square), slope)
+        grad_shift = grad_loss * slope[:, 0] - torch.linalg.vecdot(grad_received, dual).real
+        grad_taps = None
+        if for_taps:
+            through_gain = _hermitian_times_band(square, taps).to(taps.dtype)
+            grad_taps = _outer(dual, grad - echo, count) - _outer(grad_received, estimate, count)
+            grad_taps -= (2 * grad_loss * shift / n)[:, None, None] * through_gain
+        return grad_taps, grad_received, grad_shift, None
+
+
+def _hermitian_times_band(hermitian: Tensor, taps: Tensor) -> Tensor:
+    """The band of `S H`, where `hermitian[:, d, t] = S[t, t - d]`."""
+    count = taps.shape[1]
+    result = hermitian[:, :1] * taps
+    for lag in range(1, count):
+        result[:, lag:] += hermitian[:, lag, None] * taps[:, : count - lag].roll(lag, -1)
+        result[:, :-lag] += (hermitian[:, lag, None].conj() * taps[:, lag:]).roll(-lag, -1)
+    return result

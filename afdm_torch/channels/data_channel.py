@@ -1,0 +1,89 @@
+"""The channel as the data symbols of a frame with a pilot see it."""
+
+import torch
+from torch import Tensor
+
+from afdm_torch import checks
+from afdm_torch.channels.operator import Gain, Operator, Relaxed, energy
+from afdm_torch.waveforms.pilots import PilotLayout
+
+
+def remove_pilot(y: Tensor, h: Operator, layout: PilotLayout) -> tuple[Tensor, "DataChannel"]:
+    """Subtract the pilot's echo. Any detector can take the pair, and gives LLRs of the data."""
+    return y - h(layout.pilot(y).expand(len(y), -1)), DataChannel(h, layout.data)
+
+
+class DataChannel(Operator):
+    """The columns `data` of a square operator.
+
+    Its exact solve corrects the whole frame's solve by one more solve per dropped column, so it
+    stays linear in n.
+    """
+
+    def __init__(self, whole: Operator, data: Tensor) -> None:
+        self.whole, self.data = whole, data
+        self.shape = (whole.shape[0], whole.shape[1], len(data))
+        self.dtype, self.device = whole.dtype, whole.device
+
+    def __call__(self, x: Tensor) -> Tensor:
+        checks.signal("x", x, self.shape[2], self.shape[0])
+        return self.whole(x.new_zeros(len(x), self.whole.shape[2]).index_copy(1, self.data, x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.whole.adjoint(y)[:, self.data]
+
+    def columns(self, index: Tensor) -> Tensor:
+        return self.whole.columns(self.data[index])
+
+    def column_energy(self) -> Tensor:
+        return self.whole.column_energy()[:, self.data]
+
+    def power(self) -> Tensor:
+        return self.whole.power()
+
+    def solve(self, y: Tensor, shift: float | Tensor) -> tuple[Tensor, Gain]:
+        shift = checks.per_frame("shift", shift, y)
+        whole, exact_shift = self.whole.to(torch.complex128), shift.double()
+        estimate, mean = whole.solve(y.to(whole.dtype), exact_shift)
+        known, lower, whitened = self._known_covariance(exact_shift)
+        excess = torch.linalg.solve_triangular(lower, estimate[:, known, None], upper=False)
+        estimate = estimate - (whitened.mT @ excess.conj())[..., 0].conj()
+        total = mean.loss * whole.shape[2] - energy(whitened).sum((1, 2))[:, None]
+        return estimate[:, self.data].to(y.dtype), _gain(total / self.shape[2], shift.dtype)
+
+    def symbol_gain(self, shift: Tensor) -> Gain:
+        loss = self.whole.to(torch.complex128).symbol_gain(shift.double()).loss
+        loss = loss - energy(self._known_covariance(shift.double())[2]).sum(1)
+        return _gain(loss[:, self.data], shift.dtype)
+
+    @property
+    def values_per_frame(self) -> int:
+        return self.whole.values_per_frame * (1 + self.whole.shape[2] - self.shape[2])
+
+    def relax(self, y: Tensor) -> Relaxed:
+        y, whole, _ = self.whole.relax(y)
+        return Relaxed(y, whole, self.data)
+
+    def __getitem__(self, frames: slice | Tensor) -> "DataChannel":
+        return DataChannel(self.whole[frames], self.data)
+
+    def to(self, dtype: torch.dtype) -> "DataChannel":
+        return DataChannel(self.whole.to(dtype), self.data)
+
+    def _known_covariance(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """With C the whole frame's error covariance: known positions k, `L Lᴴ = C_kk`, `L⁻¹C_k:`."""
+        batch, m, n = self.whole.shape
+        is_data = torch.zeros(n, device=self.device).index_fill(0, self.data, 1)
+        known = is_data.argsort(stable=True)[: n - len(self.data)]
+        whole = self.whole.to(torch.complex128)
+        whole = whole.relax(torch.zeros(batch, m, dtype=whole.dtype, device=self.device)).h
+        frames = torch.arange(batch, device=self.device).repeat_interleave(len(known))
+        passed, _ = whole[frames].solve(whole.columns(known).flatten(0, 1), shift[frames])
+        units = known[:, None] == torch.arange(n, device=self.device)
+        rows = (units.double() - passed.unflatten(0, (batch, len(known)))).conj()
+        lower = torch.linalg.cholesky_ex(rows[:, :, known]).L
+        return known, lower, torch.linalg.solve_triangular(lower, rows, upper=False)
+
+
+def _gain(loss: Tensor, dtype: torch.dtype) -> Gain:
+    return Gain((1 - loss).to(dtype), loss.to(dtype))

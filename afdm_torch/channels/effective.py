@@ -1,0 +1,142 @@
+"""The effective channel of a waveform, held as taps and never as a matrix."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from afdm_torch import checks
+from afdm_torch.channels import band, band_torch
+from afdm_torch.channels.dense import DenseChannel
+from afdm_torch.channels.operator import Gain, Operator, Relaxed, mean_energy
+from afdm_torch.channels.paths import Paths
+from afdm_torch.channels.taps import Taps
+from afdm_torch.kernels import runtime
+from afdm_torch.waveforms.base import Waveform
+
+# Below this size a few paths are a large part of the frame, and each symbol's gain is cheap.
+_SMALLEST_EVEN_FRAME = 48
+
+
+class EffectiveChannel(Operator):
+    """`U H Uᴴ`: from sent symbols to demodulated ones, where H is a cyclic band in time.
+
+    Applying it costs O(n·delay + n log n) and the exact LMMSE solve O(n·delay² + n log n),
+    whatever the Dopplers.
+    """
+
+    def __init__(self, waveform: Waveform, paths: Paths | Taps) -> None:
+        checks.prefix_covers(waveform.prefix, paths.max_delay)
+        taps = paths.taps(waveform.n)
+        self.waveform = waveform
+        self.dtype, self.device = taps.values.dtype, taps.values.device
+        self.shape = (len(taps), waveform.n, waveform.n)
+        self._band = _with_prefix_phases(taps.values, waveform)
+        self._power = mean_energy(self._band) * self._band.shape[1]
+        self._max_doppler = taps.max_doppler
+        self._demodulates = True
+
+    def __call__(self, x: Tensor) -> Tensor:
+        checks.signal("x", x, self.shape[2], self.shape[0])
+        return self._output(band.apply(self._band.to(x.dtype), self.waveform.to_time(x)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        samples = band_torch.apply_adjoint(self._band.to(y.dtype), self._samples(y))
+        return self.waveform.to_symbols(samples)
+
+    def columns(self, index: Tensor) -> Tensor:
+        units = (index[:, None] == torch.arange(self.shape[2], device=self.device)).to(self.dtype)
+        return self._output(band_torch.apply(self._band[:, None], self.waveform.to_time(units)))
+
+    def column_energy(self) -> Tensor:
+        taps, step = self._chirped_adjoint(self.dtype), self.waveform.interleave
+        sums = [
+            (2 if lag else 1) * band_torch.gram_diagonal(taps, lag).unflatten(1, (-1, step)).sum(1)
+            for lag in range(0, taps.shape[1], step)
+        ]
+        return self._symbol_diagonal(torch.stack(sums, 1)).clamp_min(0)
+
+    def power(self) -> Tensor:
+        return self._power
+
+    def solve(self, y: Tensor, shift: float | Tensor) -> tuple[Tensor, Gain]:
+        samples, shift = self._samples(y), checks.per_frame("shift", shift, y)
+        estimate, gains = band.solve(self._band.to(y.dtype), self._power, samples, shift)
+        return self.waveform.to_symbols(estimate), Gain(gains[:, :1], gains[:, 1:])
+
+    def symbol_gain(self, shift: Tensor) -> Gain:
+        taps, step = self._chirped_adjoint(torch.complex128), self.waveform.interleave
+        if runtime.needs_gradient(taps, shift) or not runtime.usable(taps):
+            return self._dense_symbol_gain(shift)
+        sums = band.inverse_diagonal_sums(taps, shift.double(), step)
+        loss = shift[:, None] * self._symbol_diagonal(sums.unflatten(1, (-1, step)))
+        return Gain((1 - loss).to(shift.dtype), loss.to(shift.dtype))
+
+    @property
+    def even_gains(self) -> bool:
+        return (
+            self._max_doppler is not None
+            and self.shape[2] >= _SMALLEST_EVEN_FRAME
+            and self.waveform.evens_gains(self._band.shape[1] - 1, self._max_doppler)
+        )
+
+    @property
+    def values_per_frame(self) -> int:
+        return self._band.shape[1] * self.shape[2]
+
+    def relax(self, y: Tensor) -> Relaxed:
+        in_time = copy.copy(self)
+        in_time._demodulates = False
+        return Relaxed(self._samples(y), in_time, None)
+
+    def __getitem__(self, frames: slice | Tensor) -> "EffectiveChannel":
+        return self._with(self._band[frames], self._power[frames])
+
+    def to(self, dtype: torch.dtype) -> "EffectiveChannel":
+        return self._with(self._band.to(dtype), self._power.to(dtype.to_real()))
+
+    def _with(self, taps: Tensor, power: Tensor) -> "EffectiveChannel":
+        other = copy.copy(self)
+        other._band, other._power, other.dtype = taps, power, taps.dtype
+        other.shape = (len(taps), *self.shape[1:])
+        return other
+
+    def _output(self, samples: Tensor) -> Tensor:
+        return self.waveform.to_symbols(samples) if self._demodulates else samples
+
+    def _samples(self, y: Tensor) -> Tensor:
+        checks.signal("y", y, self.shape[1], self.shape[0])
+        return self.waveform.to_time(y) if self._demodulates else y
+
+    def _chirped_adjoint(self, dtype: torch.dtype) -> Tensor:
+        """A band B with `B Bᴴ = Λ(c1) Hᴴ H Λ(c1)ᴴ`."""
+        taps = band_torch.adjoint_taps(self._band.to(dtype))
+        return taps * self.waveform.time_chirp(taps)
+
+    def _symbol_diagonal(self, sums: Tensor) -> Tensor:
+        """The diagonal of `(F ⊗ I) S (F ⊗ I)ᴴ` from the sums along S's cyclic diagonals."""
+        length = self.shape[2] // self.waveform.interleave
+        return torch.fft.fft(sums, n=length, dim=1, norm="forward").real.flatten(1)
+
+    def _dense_symbol_gain(self, shift: Tensor) -> Gain:
+        size = max(1, 2**22 // self.shape[2] ** 2)
+        parts = [
+            DenseChannel(self[first : first + size].dense()).symbol_gain(
+                shift[first : first + size]
+            )
+            for first in range(0, len(shift), size)
+        ]
+        return Gain(*(torch.cat(part) for part in zip(*parts, strict=True)))
+
+
+def _with_prefix_phases(taps: Tensor, waveform: Waveform) -> Tensor:
+    """Turn taps into the band of H: where a tap reads the prefix, it takes on that phase."""
+    count, c1 = taps.shape[1], waveform.c1
+    cyclic = (
+        not isinstance(c1, Tensor) and (2 * waveform.n * c1) % 1 == (c1 * waveform.n**2) % 1 == 0
+    )
+    if cyclic or count == 1:
+        return taps
+    phases = torch.cat([waveform.prefix_phases(taps), taps.new_ones(waveform.n)])
+    starts = [waveform.prefix - delay for delay in range(count)]
+    return taps * torch.stack([phases[start : start + waveform.n] for start in starts])

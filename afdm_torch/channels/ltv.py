@@ -1,0 +1,61 @@
+"""The channel layers that act on transmitted samples."""
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch import checks
+from afdm_torch.channels.paths import Paths
+from afdm_torch.channels.taps import Taps
+from afdm_torch.checks import InputError
+
+
+class AWGN(nn.Module):
+    """Adds CN(0, noise_var) to each sample of `[batch, samples]`."""
+
+    def forward(
+        self, s: Tensor, noise_var: float | Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
+        checks.signal("s", s, s.shape[-1])
+        deviation = checks.per_frame("noise_var", noise_var, s).sqrt()[:, None]
+        if not isinstance(noise_var, Tensor) and noise_var == 0:
+            return s
+        device = s.device if generator is None else generator.device
+        noise = torch.randn(s.shape, dtype=s.dtype, device=device, generator=generator)
+        return s + deviation * noise.to(s.device)
+
+
+class LTVChannel(nn.Module):
+    """A linear time-varying channel, applied sample by sample, followed by AWGN.
+
+    Whatever precedes the last `n` samples is the prefix, at negative times. Nothing is sent
+    before the prefix.
+
+    >>> paths = Paths(torch.tensor([[1 + 0j]]), torch.tensor([[1]]), torch.tensor([[0.0]]))
+    >>> LTVChannel(n=2)(torch.tensor([[1, 2, 3 + 0j]]), paths, noise_var=0.0).real
+    tensor([[0., 1., 2.]])
+    """
+
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self.n = checks.whole("n", n, 1, checks.MAX_N)
+        self.awgn = AWGN()
+
+    def forward(
+        self,
+        s: Tensor,
+        paths: Paths | Taps,
+        noise_var: float | Tensor = 0.0,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """`[batch, prefix + n]` to the same shape."""
+        if not isinstance(s, Tensor) or s.ndim != 2 or s.shape[1] < self.n:
+            got = list(s.shape) if isinstance(s, Tensor) else type(s).__name__
+            raise InputError(f"s must be a tensor of shape [batch, prefix + {self.n}] (got {got})")
+        checks.signal("s", s, s.shape[1], batch=len(paths))
+        prefix = s.shape[1] - self.n
+        checks.prefix_covers(prefix, paths.max_delay)
+        taps = paths.to(s.device, s.dtype).taps(self.n, prefix).values
+        r = taps[:, 0] * s
+        for delay in range(1, taps.shape[1]):
+            r[:, delay:].addcmul_(taps[:, delay, delay:], s[:, :-delay])
+        return self.awgn(r, noise_var, generator)

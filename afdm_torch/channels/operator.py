@@ -1,0 +1,110 @@
+"""The interface through which every detector sees a channel."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+VALUES_PER_PASS = 2**22
+
+
+class Gain(NamedTuple):
+    """The LMMSE gain and `loss = 1 - gain`, each accurate when small.
+
+    Shaped `[batch, 1]` for a frame's mean and `[batch, n]` per symbol.
+    """
+
+    gain: Tensor
+    loss: Tensor
+
+
+class Relaxed(NamedTuple):
+    """A cheaper problem with the same likelihood.
+
+    If `data` is given, only those inputs of `h` are unknown and the others are zero.
+    """
+
+    y: Tensor
+    h: "Operator"
+    data: Tensor | None
+
+
+class Operator(ABC):
+    """A batch of linear maps from `n` symbols to `m` observations. `shape` is `(batch, m, n)`."""
+
+    shape: tuple[int, int, int]
+    dtype: torch.dtype
+    device: torch.device
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor:
+        """`H x`: `[batch, n]` to `[batch, m]`."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """`Hᴴ y`: `[batch, m]` to `[batch, n]`."""
+
+    @abstractmethod
+    def columns(self, index: Tensor) -> Tensor:
+        """The chosen columns, each along the last axis: `[batch, len(index), m]`."""
+
+    @abstractmethod
+    def column_energy(self) -> Tensor:
+        """The diagonal of `Hᴴ H`: `[batch, n]`."""
+
+    @abstractmethod
+    def solve(self, y: Tensor, shift: float | Tensor) -> tuple[Tensor, Gain]:
+        """`(Hᴴ H + shift·I)⁻¹ Hᴴ y` and the frame's mean gain. `shift > 0`, float or `[batch]`."""
+
+    @abstractmethod
+    def symbol_gain(self, shift: Tensor) -> Gain:
+        """The diagonal of `(Hᴴ H + shift·I)⁻¹ Hᴴ H`, for `shift` of shape `[batch]`."""
+
+    @abstractmethod
+    def __getitem__(self, frames: slice | Tensor) -> "Operator":
+        """The operator of some of the frames."""
+
+    @abstractmethod
+    def to(self, dtype: torch.dtype) -> "Operator":
+        """The same operator in another complex precision."""
+
+    @property
+    def even_gains(self) -> bool:
+        """Whether the mean gain is known to serve every symbol."""
+        return False
+
+    @property
+    def values_per_frame(self) -> int:
+        """Roughly how many numbers a solve holds for one frame, to size batches."""
+        return self.shape[1] * self.shape[2]
+
+    def power(self) -> Tensor:
+        """The mean column energy, `[batch]`."""
+        return self.column_energy().mean(-1)
+
+    def dense(self) -> Tensor:
+        """The matrix, `[batch, m, n]`."""
+        return self.columns(torch.arange(self.shape[2], device=self.device)).mT
+
+    def relax(self, y: Tensor) -> Relaxed:
+        """Drop work that does not change the likelihood, such as a unitary receive transform."""
+        return Relaxed(y, self, None)
+
+    def column_groups(self) -> Iterator[Tensor]:
+        """All column indices, in groups small enough to hold at once."""
+        batch, m, n = self.shape
+        size = max(1, VALUES_PER_PASS // max(1, batch * m))
+        yield from torch.arange(n, device=self.device).split(size)
+
+
+def energy(values: Tensor) -> Tensor:
+    """`|values|²`, without the square root that `abs` takes."""
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+def mean_energy(values: Tensor) -> Tensor:
+    """The mean of `|values|²` over all but the first axis."""
+    parts = torch.view_as_real(values.resolve_conj()).flatten(1)
+    return torch.linalg.vector_norm(parts, dim=1).square() * (2 / parts.shape[1])

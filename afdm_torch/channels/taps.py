@@ -1,0 +1,55 @@
+"""A channel as time-varying taps."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from afdm_torch import checks
+from afdm_torch.checks import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """`r[t] = Σ_l values[:, l, t] s[t - l]` for the samples `t = 0..n-1` after the prefix.
+
+    Attributes:
+        values: complex `[batch, max_delay + 1, n]`.
+        max_doppler: the largest Doppler in subcarrier spacings, if known. Without it, detectors
+            cannot tell that one gain serves all symbols, and compute each symbol's own.
+    """
+
+    values: Tensor
+    max_doppler: float | None = None
+
+    def __post_init__(self) -> None:
+        values = self.values
+        if not isinstance(values, Tensor) or not values.is_complex() or values.ndim != 3:
+            got = type(values).__name__
+            if isinstance(values, Tensor):
+                got = f"{values.dtype} of shape {list(values.shape)}"
+            raise InputError(f"taps must be a complex tensor [batch, max_delay + 1, n] (got {got})")
+        checks.whole("the number of taps", values.shape[1], 1)
+        checks.delay_fits(values.shape[2], self.max_delay)
+
+    @property
+    def max_delay(self) -> int:
+        return self.values.shape[1] - 1
+
+    def taps(self, n: int, prefix: int = 0) -> "Taps":
+        """The taps at the times `-prefix..n-1`; during the prefix they hold their first value."""
+        if self.values.shape[2] != n:
+            raise InputError(f"taps must span n = {n} samples (got {self.values.shape[2]})")
+        if prefix == 0:
+            return self
+        held = self.values[..., :1].expand(-1, -1, prefix)
+        return Taps(torch.cat([held, self.values], -1), self.max_doppler)
+
+    def to(self, device: torch.device | str | None, dtype: torch.dtype | None = None) -> "Taps":
+        return Taps(self.values.to(device=device, dtype=dtype), self.max_doppler)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, frames: slice | Tensor) -> "Taps":
+        return Taps(self.values[frames], self.max_doppler)

@@ -1,0 +1,182 @@
+"""Gray-labelled constellations: mapping, exact demapping and the posterior of a symbol."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch import checks
+from afdm_torch.checks import InputError
+
+BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "qam16": 4, "qam64": 6, "qam256": 8}
+
+
+class Constellation(nn.Module):
+    """BPSK or square QAM of unit mean energy, with the labels of 3GPP TS 38.211.
+
+    Even bits choose the real part and odd bits the imaginary part, so all work is per axis.
+
+    Args:
+        name: bpsk, qpsk, qam16, qam64 or qam256.
+        amplitudes: the positive levels of one axis, innermost first, for non-uniform QAM.
+            Default: 1, 3, 5, ... They are scaled to unit energy.
+        learnable: make the amplitudes a parameter.
+
+    >>> Constellation("bpsk")(torch.tensor([[[0], [1]]]))
+    tensor([[ 1.+0.j, -1.+0.j]])
+    """
+
+    _precision: Tensor
+
+    def __init__(
+        self, name: str, amplitudes: Sequence[float] | None = None, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        self.name = checks.choice("constellation", name, BITS_PER_SYMBOL)
+        self.bits_per_symbol = BITS_PER_SYMBOL[name]
+        self.axes = min(self.bits_per_symbol, 2)
+        self.bits_per_axis = self.bits_per_symbol // self.axes
+        count = 2 ** (self.bits_per_axis - 1)
+        given = range(1, 2 * count, 2) if amplitudes is None else amplitudes
+        values = [checks.positive("amplitudes", a) for a in checks.listed("amplitudes", given)]
+        if len(values) != count:
+            raise InputError(f"amplitudes must have {count} entries for {name} (got {len(values)})")
+        self._amplitudes: list[float] | nn.Parameter = values
+        if learnable:
+            self._amplitudes = nn.Parameter(torch.tensor(values, dtype=torch.float64))
+        # The amplitude of each label is its lower bits read as a Gray code, from the middle out.
+        self._rank = [_gray_amplitude(label, self.bits_per_axis - 1) // 2 for label in range(count)]
+        # Follows .double() and .to(device) while the levels themselves stay exact.
+        self.register_buffer("_precision", torch.empty(0), persistent=False)
+
+    @property
+    def amplitudes(self) -> list[float]:
+        values = self._amplitudes
+        return values.detach().abs().tolist() if isinstance(values, Tensor) else list(values)
+
+    def levels(self, like: Tensor) -> Tensor:
+        """The values of one axis by label, in `like`'s real dtype and on its device."""
+        amplitudes = torch.as_tensor(self._amplitudes, dtype=torch.float64, device=like.device)
+        half = amplitudes[self._rank].abs() * (self.axes * amplitudes.square().mean()).rsqrt()
+        return torch.cat([half, -half]).to(like.dtype.to_real())
+
+    @property
+    def points(self) -> Tensor:
+        """All points as complex128, indexed by their label read as a binary number."""
+        labels = torch.arange(2**self.bits_per_symbol, device=self._precision.device)
+        shifts = torch.arange(self.bits_per_symbol - 1, -1, -1, device=labels.device)
+        return self(((labels[:, None] >> shifts) & 1).double())
+
+    def forward(self, bits: Tensor) -> Tensor:
+        """`[..., n, bits per symbol]` to `[..., n]`; complex128 if bits or module are double."""
+        if not isinstance(bits, Tensor) or bits.ndim < 2 or bits.shape[-1] != self.bits_per_symbol:
+            got = list(bits.shape) if isinstance(bits, Tensor) else type(bits).__name__
+            raise InputError(
+                f"bits must be a tensor of shape [batch, n, {self.bits_per_symbol}] "
+                f"for {self.name} (got {got})"
+            )
+        if bits.dtype != torch.bool and checks.has_values(bits) and (bits != bits.bool()).any():
+            raise InputError("bits must be 0 or 1")
+        double = torch.float64 in (bits.dtype, self._precision.dtype)
+        dtype = torch.float64 if double else torch.float32
+        levels = self.levels(bits.new_empty(0, dtype=dtype))
+        per_axis = bits.unflatten(-1, (self.bits_per_axis, self.axes))
+        labels = per_axis[..., 0, :].int()
+        for bit in range(1, self.bits_per_axis):
+            labels = 2 * labels + per_axis[..., bit, :].int()
+        return self.from_axes(levels.index_select(0, labels.flatten()).view(labels.shape))
+
+    def to_axes(self, symbols: Tensor) -> Tensor:
+        """Complex `[..., n]` to real `[..., n, axes]`."""
+        return torch.view_as_real(symbols.resolve_conj())[..., : self.axes]
+
+    def from_axes(self, values: Tensor) -> Tensor:
+        if self.axes == 1:
+            values = nn.functional.pad(values, (0, 1))
+        return torch.view_as_complex(values.contiguous())
+
+    def llr(self, estimate: Tensor, variance: Tensor) -> Tensor:
+        """Exact LLRs `[..., n, bits]` given `estimate = symbol + CN(0, variance)`."""
+        return self.axis_llr(self.to_axes(estimate), variance[..., None])
+
+    def posterior(self, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance of each symbol given `estimate = symbol + CN(0, variance)`."""
+        mean, spread = self.axis_posterior(self.to_axes(estimate), variance[..., None])
+        # Adding slices is several times faster than reducing an axis of length two.
+        return self.from_axes(mean), functools.reduce(torch.add, spread.unbind(-1))
+
+    def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance of each symbol `[..., n]` given independent LLRs of its bits."""
+        one = torch.sigmoid(llr).unflatten(-1, (self.bits_per_axis, self.axes)).movedim(-2, 0)
+        weights = torch.ones_like(one[:1])
+        for probability in one:
+            weights = torch.stack([weights * (1 - probability), weights * probability], 1)
+            weights = weights.flatten(0, 1)
+        mean, spread = self._weighted_moments(weights)
+        return self.from_axes(mean), spread.sum(-1)
+
+    def nearest(self, estimate: Tensor) -> Tensor:
+        """The closest point to each estimate."""
+        values = self.to_axes(estimate.detach())
+        steps = self.levels(values).detach()[: len(self._rank)].sort().values
+        size, result = values.abs(), steps[0]
+        for inner, outer in zip(steps[:-1], steps[1:], strict=True):
+            result = result + (size - (inner + outer) / 2).sign_().clamp_min_(0) * (outer - inner)
+        return self.from_axes(torch.copysign(result, values))
+
+    def axis_llr(self, values: Tensor, variance: Tensor) -> Tensor:
+        """As `llr`, from `[..., n, axes]`; `variance` is twice the variance on each axis."""
+        if self.bits_per_axis == 1:
+            return values * (-4 * self.levels(values)[0] / variance)
+        return self.join_axes(label_llrs(self._log_weights(values, variance)))
+
+    def axis_posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """As `posterior`, per axis; `variance` is twice the variance on each axis."""
+        if self.bits_per_axis == 1:
+            level = self.levels(values)[0]
+            sign = torch.tanh(values * (2 * level / variance))
+            return level * sign, level.square() * (1 - sign.square())
+        return self._weighted_moments(torch.softmax(self._log_weights(values, variance), 0))
+
+    def join_axes(self, llr: Tensor) -> Tensor:
+        """`[bits per axis, ..., n, axes]` to `[..., n, bits per symbol]`."""
+        return llr.movedim(0, -2).flatten(-2)
+
+    def _log_weights(self, values: Tensor, variance: Tensor) -> Tensor:
+        # Levels go first so that every step vectorises over the long axes.
+        levels = self.levels(values).view(-1, *[1] * values.ndim)
+        return (values - levels / 2) * (2 * levels / variance)
+
+    def _weighted_moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        levels = self.levels(weights)
+        mean, power = torch.tensordot(torch.stack([levels, levels.square()]), weights, 1)
+        return mean, (power - mean.square()).clamp_min(0)
+
+    def extra_repr(self) -> str:
+        return self.name
+
+
+def label_llrs(log_weights: Tensor, max_log: bool = False) -> Tensor:
+    """LLRs `[bits, ...]` from the log-weights `[2**bits, ...]` of labels, top bit first."""
+    llrs = []
+    while len(log_weights) > 1:
+        halves = log_weights.unflatten(0, (2, -1))
+        zero, one = pool(halves, 1, max_log)
+        llrs.append(one - zero)
+        log_weights = (torch.maximum if max_log else torch.logaddexp)(halves[0], halves[1])
+    return torch.stack(llrs)
+
+
+def pool(log_weights: Tensor, dim: int, max_log: bool) -> Tensor:
+    """Add weights along `dim` in the log domain, or keep the largest."""
+    if log_weights.shape[dim] == 1:
+        return log_weights.squeeze(dim)
+    return log_weights.amax(dim) if max_log else log_weights.logsumexp(dim)
+
+
+def _gray_amplitude(label: int, bits: int) -> int:
+    if bits == 0:
+        return 1
+    top, rest = divmod(label, 2 ** (bits - 1))
+    return 2**bits - (1 - 2 * top) * _gray_amplitude(rest, bits - 1)

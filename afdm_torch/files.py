@@ -1,0 +1,80 @@
+"""Reading text as people save it, and writing files so that a crash loses nothing."""
+
+import codecs
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from afdm_torch.checks import InputError
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
+
+MAX_TEXT_BYTES = 16 * 2**20
+
+
+def shipped_folder(name: str) -> Path:
+    """`conf` or `checkpoints`: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).parent
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+def existing_file(path: str | Path, max_bytes: int) -> Path:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    if path.stat().st_size > max_bytes:
+        raise InputError(f"{path}: larger than the limit of {max_bytes // 2**20} MB for its kind")
+    return path
+
+
+def read_text(path: str | Path) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a mark, else Windows-1252."""
+    raw = existing_file(path, MAX_TEXT_BYTES).read_bytes()
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif b"\0" in raw:
+        encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
+    else:
+        encodings = ["utf-8-sig", "cp1252"]
+    for encoding in encodings:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path}: not a text file; save it as UTF-8")
+
+
+def read_yaml(path: str | Path) -> "DictConfig":
+    import yaml
+    from omegaconf import DictConfig, OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
+
+    try:
+        content = OmegaConf.create(read_text(path))
+    except (yaml.YAMLError, OmegaConfBaseException) as error:
+        raise InputError(f"{path}: not valid YAML: {error}") from None
+    except AssertionError:  # OmegaConf's answer to a file that holds a single value
+        content = None
+    if not isinstance(content, DictConfig):
+        raise InputError(f"{path}: must hold lines of the form `key: value`")
+    return content
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Replace `path` whole or not at all, even on a kill or a full disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Compiled CPU kernels. Internal: reached through operators and detectors."""

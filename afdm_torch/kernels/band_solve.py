@@ -1,0 +1,199 @@
+"""Batched entry points of the band solver.
+
+Complex tensors arrive as real `[batch, values]` views. `kinds` holds an empty real and an empty
+complex array whose dtypes set the working precision.
+"""
+
+import numpy as np
+from numba import prange
+
+from afdm_torch.kernels import band_factor
+from afdm_torch.kernels.lanes import (
+    conj,
+    constant,
+    flat,
+    flush,
+    get,
+    load_frames,
+    put,
+    real,
+    scratch,
+    store_frames,
+)
+from afdm_torch.kernels.runtime import serial, share, threaded
+
+Array = np.ndarray
+SINGLE = (np.empty(0, np.float32), np.empty(0, np.complex64))
+DOUBLE = (np.empty(0, np.float64), np.empty(0, np.complex128))
+
+
+@serial
+def _workspace(n: int, count: int, kinds: tuple) -> tuple:
+    reals, complexes = kinds
+    lanes, columns = 64 // reals.itemsize, min(2 * count - 1, n)
+    return (
+        scratch(count, n, lanes, complexes),
+        scratch(1, 1, lanes, reals),
+        scratch(n, columns, lanes, complexes),
+        scratch(n, columns, lanes, complexes),
+        scratch(n, 1, lanes, reals),
+        scratch(columns, 2, lanes, complexes),
+        band_factor.folded_places(n),
+    )
+
+
+@serial
+def _factor_block(work: tuple, all_taps: Array, shifts: Array, first: int) -> None:
+    taps, shift, band, lower, pivots, row, place = work
+    load_frames(flat(taps, shift), all_taps, first)
+    load_frames(flat(shift, shift), shifts, first)
+    band_factor.gram(taps, place, band)
+    band_factor.factor(band, shift, lower, pivots, row)
+
+
+@serial
+def _solve(worker: int, workers: int, data: tuple, kinds: tuple) -> None:
+    all_taps, shifts, received, estimates, duals, gains = data
+    n = received.shape[1] // 2
+    count = all_taps.shape[1] // (2 * n)
+    work = _workspace(n, count, kinds)
+    taps, shift, band, lower, pivots, _, place = work
+    lanes, columns = taps.shape[2], band.shape[1]
+    inverse = scratch(n, columns, lanes, taps)
+    signal, vector = scratch(n, 1, lanes, taps), scratch(n, 1, lanes, taps)
+    totals = scratch(2, 1, lanes, shift)
+    start, stop = share(worker, workers, len(received), lanes)
+    for first in range(start, stop, lanes):
+        _factor_block(work, all_taps, shifts, first)
+        load_frames(flat(signal, shift), received, first)
+        for time in range(n):
+            put(vector, place[time], 0, get(signal, time, 0))
+        band_factor.substitute(lower, pivots, vector)
+        for time in range(n):
+            value = constant(taps, 0)
+            for delay in range(count):
+                later = time + delay if time + delay < n else time + delay - n
+                value += conj(get(taps, delay, later)) * get(vector, place[later], 0)
+            put(signal, time, 0, value)
+        store_frames(flat(signal, shift), estimates, first)
+        if len(duals):
+            for time in range(n):
+                put(signal, time, 0, get(vector, place[time], 0))
+            store_frames(flat(signal, shift), duals, first)
+        # The gain and its complement are summed apart, since either can be tiny.
+        band_factor.invert(lower, pivots, inverse)
+        gain, trace = constant(shift, 0), constant(shift, 0)
+        for p in range(n):
+            diagonal, beside = real(get(inverse, p, 0)), constant(shift, 0)
+            for k in range(1, min(columns, p + 1)):
+                beside += real(get(inverse, p, k) * conj(get(band, p, k)))
+            gain += diagonal * real(get(band, p, 0)) + beside + beside
+            trace += diagonal
+        put(totals, 0, 0, gain / constant(shift, n))
+        put(totals, 1, 0, trace * get(shift, 0, 0) / constant(shift, n))
+        store_frames(flat(totals, shift), gains, first)
+
+
+@threaded
+def solve(
+    workers: int,
+    taps: Array,
+    shifts: Array,
+    received: Array,
+    estimates: Array,
+    duals: Array,
+    gains: Array,
+    kinds: tuple,
+) -> None:
+    """`duals = A⁻¹ received` (if it has rows), `estimates = Hᴴ duals`, `gains = (g, 1 - g)`."""
+    reals, complexes = kinds
+    for worker in prange(workers):
+        data = (taps, shifts, received, estimates, duals, gains)
+        _solve(np.int64(worker), workers, data, (reals, complexes))
+
+
+@serial
+def _slope(worker: int, workers: int, n: int, data: tuple) -> None:
+    all_taps, shifts, squares, slopes = data
+    count = all_taps.shape[1] // (2 * n)
+    work = _workspace(n, count, (np.empty(0, np.float64), np.empty(0, np.complex128)))
+    taps, shift, band, lower, pivots, row, place = work
+    lanes, columns = taps.shape[2], band.shape[1]
+    inverse, d_inverse = scratch(n, columns, lanes, taps), scratch(n, columns, lanes, taps)
+    d_lower, d_pivots = band, scratch(n, 1, lanes, shift)
+    start, stop = share(worker, workers, len(shifts), lanes)
+    for first in range(start, stop, lanes):
+        _factor_block(work, all_taps, shifts, first)
+        band_factor.invert(lower, pivots, inverse)
+        band_factor.factor_slope(lower, pivots, d_lower, d_pivots, row)
+        band_factor.invert_slope(lower, d_lower, d_pivots, inverse, d_inverse)
+        slope = constant(shift, 0)
+        for p in range(n):
+            slope += real(get(inverse, p, 0) + get(d_inverse, p, 0) * get(shift, 0, 0))
+        put(shift, 0, 0, slope / constant(shift, n))
+        store_frames(flat(shift, shift), slopes, first)
+        if len(squares):
+            for lag in range(count):
+                for time in range(n):
+                    p, q = place[time], place[(time - lag + n) % n]
+                    entry = get(d_inverse, max(p, q), abs(p - q))
+                    put(taps, lag, time, constant(taps, 0) - (entry if p >= q else conj(entry)))
+            store_frames(flat(taps, shift), squares, first)
+
+
+@threaded
+def slope(workers: int, n: int, taps: Array, shifts: Array, squares: Array, slopes: Array) -> None:
+    """`slopes = d(1 - g)/dλ` and, if it has rows, `squares[lag, t] = A⁻²[t, t - lag]`."""
+    for worker in prange(workers):
+        _slope(np.int64(worker), workers, n, (taps, shifts, squares, slopes))
+
+
+@serial
+def _diagonal_sums(worker: int, workers: int, interleave: int, data: tuple) -> None:
+    all_taps, shifts, all_sums = data
+    n = all_sums.shape[1] // 2
+    count = all_taps.shape[1] // (2 * n)
+    work = _workspace(n, count, (np.empty(0, np.float64), np.empty(0, np.complex128)))
+    taps, shift, band, lower, pivots, _, place = work
+    lanes, columns = taps.shape[2], band.shape[1]
+    # Takahashi's recurrence, carried on outside the band, needs only the latest columns.
+    recent, sums = scratch(columns, n, lanes, taps), scratch(n, 1, lanes, taps)
+    times = np.empty(n, np.int64)
+    for time in range(n):
+        times[place[time]] = time
+    branch = times % interleave
+    slots = np.empty(columns, np.int64)
+    zero = constant(taps, 0)
+    start, stop = share(worker, workers, len(shifts), lanes)
+    for first in range(start, stop, lanes):
+        _factor_block(work, all_taps, shifts, first)
+        for time in range(n):
+            put(sums, time, 0, zero)
+        for p in range(n - 1, -1, -1):
+            reach = min(columns - 1, n - 1 - p)
+            for k in range(columns):
+                slots[k] = (p + k) % columns
+            for q in range(p + 1, n):
+                value = zero
+                for k in range(1, reach + 1):
+                    value -= get(recent, slots[k], q) * get(lower, p + k, k)
+                put(recent, slots[0], q, flush(value))
+                if branch[q] == branch[p]:
+                    lag = times[q] - times[p]
+                    at = (lag if lag >= 0 else lag + n) + branch[p]
+                    put(sums, at, 0, get(sums, at, 0) + value + value)
+            diagonal = get(pivots, p, 0)
+            for k in range(1, reach + 1):
+                value = get(recent, slots[0], p + k)
+                diagonal -= real(conj(get(lower, p + k, k)) * value)
+                put(recent, slots[k], p, conj(value))
+            put(recent, slots[0], p, diagonal)
+            put(sums, branch[p], 0, get(sums, branch[p], 0) + get(recent, slots[0], p))
+        store_frames(flat(sums, shift), all_sums, first)
+
+
+@threaded
+def diagonal_sums(workers: int, interleave: int, taps: Array, shifts: Array, sums: Array) -> None:
+    """Sums along the cyclic diagonals of A⁻¹, with each Hermitian pair counted on one side."""
+    for worker in prange(workers):
+        _diagonal_sums(np.int64(worker), workers, interleave, (taps, shifts, sums))

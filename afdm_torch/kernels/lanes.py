@@ -1,0 +1,215 @@
+"""A Numba number type that holds one value for each of several frames.
+
+Recurrences cannot be vectorised along a frame, but they can across frames. With this type a
+kernel reads like scalar code and compiles to one vector instruction per operation. A value is 64
+bytes wide (16 float32 or 8 float64 lanes); LLVM splits it where registers are narrower.
+
+Values live in `[rows, columns, lanes]` arrays made by `scratch` and are reached by `get` and
+`put`. A complex cell stores all real parts and then all imaginary parts.
+
+Numba's cache does not notice edits to this file: delete `kernels/__pycache__` after one.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from afdm_torch.kernels.runtime import serial
+
+_BYTES = 64
+_FUSE = ("contract",)
+_TILE = 64
+
+
+class Lanes(types.Type):
+    def __init__(self, bits: int, is_complex: bool) -> None:
+        self.bits, self.is_complex = bits, is_complex
+        super().__init__(f"Lanes({bits}, {is_complex})")
+
+    @property
+    def vector(self) -> ir.VectorType:
+        scalar = ir.FloatType() if self.bits == 32 else ir.DoubleType()
+        return ir.VectorType(scalar, 8 * _BYTES // self.bits)
+
+    @property
+    def storage(self) -> ir.ArrayType:
+        return ir.ArrayType(self.vector, 1 + self.is_complex)
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, lanes.storage)
+
+
+def _parts(builder: Any, value: Any) -> list:
+    return [builder.extract_value(value, index) for index in range(value.type.count)]
+
+
+def _cell_type(array: Any) -> Lanes:
+    is_complex = isinstance(array.dtype, types.Complex)
+    return Lanes(array.dtype.bitwidth // (1 + is_complex), is_complex)
+
+
+def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list:
+    kind = _cell_type(signature.args[0])
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row, column = (
+        context.cast(builder, arguments[i], signature.args[i], types.intp) for i in (1, 2)
+    )
+    cell = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+    cells = builder.bitcast(array.data, kind.storage.as_pointer())
+    return [builder.gep(cells, [cell, ir.IntType(32)(i)]) for i in range(kind.storage.count)]
+
+
+@intrinsic
+def get(_: Any, array: Any, row: Any, column: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = _pointers(context, builder, signature, arguments)
+        return cgutils.pack_array(builder, [builder.load(p, align=4) for p in pointers])
+
+    return _cell_type(array)(array, row, column), generate
+
+
+@intrinsic
+def put(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """Store a value; a real one goes into a complex cell with no imaginary part."""
+    kind = _cell_type(array)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        parts = [*_parts(builder, arguments[3]), kind.vector(None)]
+        pointers = _pointers(context, builder, signature, arguments)
+        for part, pointer in zip(parts, pointers, strict=False):
+            builder.store(part, pointer, align=4)
+        return context.get_dummy_value()
+
+    if value.bits != kind.bits or value.is_complex > kind.is_complex:
+        return None
+    return types.void(array, row, column, value), generate
+
+
+@intrinsic
+def constant(_: Any, array: Any, value: Any) -> Any:
+    """A real number in every lane, of the type that `array` holds."""
+    kind = _cell_type(array)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scalar = context.cast(builder, arguments[1], value, types.Float(f"float{kind.bits}"))
+        vector = kind.vector(None)
+        for lane in range(kind.vector.count):
+            vector = builder.insert_element(vector, scalar, ir.IntType(32)(lane))
+        return cgutils.pack_array(builder, [vector, kind.vector(None)][: kind.storage.count])
+
+    return kind(array, value), generate
+
+
+def _unary(rule: Callable, keeps_complex: bool) -> Any:
+    @intrinsic
+    def function(_: Any, a: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return cgutils.pack_array(builder, rule(builder, _parts(builder, arguments[0])))
+
+        return Lanes(a.bits, a.is_complex and keeps_complex)(a), generate
+
+    return function
+
+
+def _flush(builder: Any, part: Any) -> Any:
+    # Adding and removing a small number rounds away everything far below it.
+    small = part.type([1e-11 if part.type.count == 16 else 1e-100] * part.type.count)
+    return builder.fsub(builder.fadd(part, small), small)
+
+
+real = _unary(lambda builder, a: a[:1], keeps_complex=False)
+conj = _unary(lambda builder, a: [a[0], builder.fneg(a[1])], keeps_complex=True)
+# Fill-in decays geometrically, and subnormal numbers are slow on many processors.
+flush = _unary(lambda builder, a: [_flush(builder, part) for part in a], keeps_complex=True)
+
+
+def _add(builder: Any, a: list, b: list) -> list:
+    return [builder.fadd(x, y, flags=_FUSE) for x, y in zip(a, b, strict=True)]
+
+
+def _subtract(builder: Any, a: list, b: list) -> list:
+    return [builder.fsub(x, y, flags=_FUSE) for x, y in zip(a, b, strict=True)]
+
+
+def _multiply(builder: Any, a: list, b: list) -> list:
+    products = [builder.fmul(x, y, flags=_FUSE) for x in a for y in b]
+    if len(products) < 4:
+        return products
+    rr, ri, ir_, ii = products
+    return [builder.fsub(rr, ii, flags=_FUSE), builder.fadd(ri, ir_, flags=_FUSE)]
+
+
+def _divide(builder: Any, a: list, b: list) -> list:
+    (divisor,) = b
+    return [builder.fdiv(x, divisor) for x in a]
+
+
+def _define(operations: tuple, rule: Callable) -> None:
+    @intrinsic
+    def function(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            left, right = (_parts(builder, argument) for argument in arguments)
+            return cgutils.pack_array(builder, rule(builder, left, right))
+
+        return Lanes(a.bits, a.is_complex or b.is_complex)(a, b), generate
+
+    def select(a, b):  # type: ignore[no-untyped-def]  # Numba compares it with the lambda
+        if isinstance(a, Lanes) and isinstance(b, Lanes):
+            return lambda a, b: function(a, b)
+        return None
+
+    for operation in operations:
+        overload(operation, jit_options={"forceinline": True})(select)
+
+
+_define((operator.add, operator.iadd), _add)
+_define((operator.sub, operator.isub), _subtract)
+_define((operator.mul,), _multiply)
+_define((operator.truediv,), _divide)
+
+
+@serial
+def scratch(rows: int, columns: int, lanes: int, like: np.ndarray) -> np.ndarray:
+    """Zeroed cells of `like`'s dtype that start on a cache line."""
+    size = rows * columns * lanes
+    memory = np.zeros(size + _BYTES, like.dtype)
+    skip = (_BYTES - np.int64(memory.ctypes.data) % _BYTES) // memory.itemsize
+    return memory[skip : skip + size].reshape(rows, columns, lanes)
+
+
+@serial
+def load_frames(cells: np.ndarray, frames: np.ndarray, first: int) -> None:
+    """Fill the lanes from the real rows `frames[first:]`, repeating the last if too few."""
+    count, lanes = cells.shape
+    for start in range(0, count, _TILE):
+        tile = cells[start : start + _TILE]
+        for lane in range(lanes):
+            row = frames[min(first + lane, len(frames) - 1), start : start + _TILE]
+            for index in range(len(tile)):
+                tile[index, lane] = row[index]
+
+
+@serial
+def store_frames(cells: np.ndarray, frames: np.ndarray, first: int) -> None:
+    count, lanes = cells.shape
+    for start in range(0, count, _TILE):
+        tile = cells[start : start + _TILE]
+        for lane in range(min(lanes, len(frames) - first)):
+            row = frames[first + lane, start : start + _TILE]
+            for index in range(len(tile)):
+                row[index] = tile[index, lane]
+
+
+@serial
+def flat(cells: np.ndarray, real_like: np.ndarray) -> np.ndarray:
+    """Cells as `[values, lanes]`, in the order of a frame's interleaved real and imaginary parts."""
+    return cells.reshape(-1).view(real_like.dtype).reshape(-1, cells.shape[2])

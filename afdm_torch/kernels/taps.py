@@ -1,0 +1,84 @@
+"""Kernels that build taps from paths and apply them."""
+
+import numpy as np
+from numba import prange
+
+from afdm_torch.kernels.runtime import serial, share, threaded
+
+Array = np.ndarray
+_RUN = 16
+
+
+@serial
+def _fill_tone(tone: Array, fine: Array, step: float) -> None:
+    """`tone[0] + j·tone[1] = exp(j·step·t)`, from one sine and cosine, in double precision."""
+    turn, value = complex(np.cos(step), np.sin(step)), 1 + 0j
+    for index in range(_RUN):
+        fine[0, index], fine[1, index] = value.real, value.imag
+        value *= turn
+    coarse = 1 + 0j
+    for run in range(tone.shape[1]):
+        for index in range(_RUN):
+            tone[0, run, index] = coarse.real * fine[0, index] - coarse.imag * fine[1, index]
+            tone[1, run, index] = coarse.real * fine[1, index] + coarse.imag * fine[0, index]
+        coarse *= value
+
+
+@serial
+def _from_paths(worker: int, workers: int, data: tuple) -> None:
+    gains, delays, dopplers, taps = data
+    paths, count, n = gains.shape[1], taps.shape[1], taps.shape[2]
+    runs = (n + _RUN - 1) // _RUN
+    # Fixed Dopplers repeat from frame to frame, so tones are kept while they fit in the cache.
+    kept = paths if paths * n <= 2**18 else 1
+    tones = np.empty((kept, 2, runs, _RUN), taps.dtype)
+    rows = tones.reshape(kept, 2, runs * _RUN)
+    held, fine = np.full(kept, np.nan), np.empty((2, _RUN))
+    sums = np.empty((count, 2, n), taps.dtype)
+    start, stop = share(worker, workers, len(gains), 1)
+    for frame in range(start, stop):
+        sums.fill(0)
+        for path in range(paths):
+            slot, delay, gain = min(path, kept - 1), delays[frame, path], gains[frame, path]
+            if held[slot] != dopplers[frame, path]:
+                held[slot] = dopplers[frame, path]
+                _fill_tone(tones[slot], fine, -2 * np.pi * held[slot] / n)
+            at = np.uint64(slot), np.uint64(delay)  # unsigned: no wrap-around test in the loop
+            for time in range(n):
+                cosine, sine = rows[at[0], 0, time], rows[at[0], 1, time]
+                sums[at[1], 0, time] += gain.real * cosine - gain.imag * sine
+                sums[at[1], 1, time] += gain.real * sine + gain.imag * cosine
+        for delay in range(count):
+            for time in range(n):
+                taps[frame, delay, time, 0] = sums[delay, 0, time]
+                taps[frame, delay, time, 1] = sums[delay, 1, time]
+
+
+@threaded
+def from_paths(workers: int, gains: Array, delays: Array, dopplers: Array, taps: Array) -> None:
+    """Fill the real view `taps[batch, delay, n, 2]`."""
+    for worker in prange(workers):
+        _from_paths(np.int64(worker), workers, (gains, delays, dopplers, taps))
+
+
+@serial
+def _apply(worker: int, workers: int, data: tuple) -> None:
+    taps, signal, result = data
+    count, n = taps.shape[1:]
+    start, stop = share(worker, workers, len(taps), 1)
+    for frame in range(start, stop):
+        for time in range(n):
+            result[frame, time] = taps[frame, 0, time] * signal[frame, time]
+        for delay in range(1, count):
+            for time in range(delay):
+                result[frame, time] += taps[frame, delay, time] * signal[frame, time - delay + n]
+            for time in range(n - delay):
+                later = np.uint64(time + delay)
+                result[frame, later] += taps[frame, delay, later] * signal[frame, time]
+
+
+@threaded
+def apply(workers: int, taps: Array, signal: Array, result: Array) -> None:
+    """`result[t] = Σ_l taps[l, t] signal[(t - l) mod n]`."""
+    for worker in prange(workers):
+        _apply(np.int64(worker), workers, (taps, signal, result))

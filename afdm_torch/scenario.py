@@ -1,0 +1,130 @@
+"""A frame size and a channel model, with the waveforms and links that fit them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from afdm_torch import building, checks, files
+from afdm_torch.channels.profiles import Profile
+from afdm_torch.checks import InputError
+from afdm_torch.constellation import BITS_PER_SYMBOL, Constellation
+from afdm_torch.link import Code, Link
+from afdm_torch.waveforms.base import Rate, Waveform
+from afdm_torch.waveforms.daft import AFDM, DAFTOFDM, OCDM, OFDM
+from afdm_torch.waveforms.otfs import OTFS
+from afdm_torch.waveforms.pilots import PilotLayout
+
+
+@dataclass
+class Scenario:
+    """What a scenario file describes. Settings left at None follow from the channel.
+
+    Attributes:
+        prefix: default: the longest delay.
+        doppler_guard: ξ. Default: 1 for fractional Dopplers, else 0.
+        delay_bins: of the OTFS grid. Default: the largest divisor of n up to √n.
+        pilot: whether frames carry an embedded pilot.
+        pilot_energy: default: one per reserved position.
+
+    >>> load_scenario("paths21").otfs()
+    OTFS(8 x 8, prefix=2)
+    """
+
+    name: str
+    n: int
+    channel: Profile
+    constellation: str = "qpsk"
+    prefix: int | None = None
+    doppler_guard: int | None = None
+    delay_bins: int | None = None
+    pilot: bool = False
+    pilot_energy: float | None = None
+
+    def __post_init__(self) -> None:
+        self.name = str(self.name)
+        self.n = checks.whole("n", self.n, 1, checks.MAX_N)
+        if not isinstance(self.channel, Profile):
+            raise InputError("channel must be an afdm_torch.channels.Profile")
+        checks.choice("constellation", self.constellation, BITS_PER_SYMBOL)
+        checks.delay_fits(self.n, self.channel.max_delay)
+        checks.prefix_covers(self.prefix_length, self.channel.max_delay)
+        if not checks.flag("pilot", self.pilot) and self.pilot_energy is not None:
+            raise InputError("pilot_energy needs pilot=true")
+
+    @property
+    def prefix_length(self) -> int:
+        if self.prefix is None:
+            return self.channel.max_delay
+        return checks.whole("prefix", self.prefix, 0, self.n)
+
+    @property
+    def guard(self) -> int:
+        if self.doppler_guard is None:
+            return int(self.channel.fractional)
+        return checks.whole("doppler_guard", self.doppler_guard)
+
+    def afdm(self, c1: Rate | None = None, c2: Rate | None = None) -> AFDM:
+        spreads = self.channel.max_delay, self.channel.max_doppler
+        return AFDM.for_channel(self.n, *spreads, self.guard, c1, c2, self.prefix_length)
+
+    def ofdm(self) -> OFDM:
+        return OFDM(self.n, self.prefix_length)
+
+    def ocdm(self) -> OCDM:
+        return OCDM(self.n, self.prefix_length)
+
+    def daft_ofdm(self, c1: Rate | None = None) -> DAFTOFDM:
+        if c1 is not None:
+            return DAFTOFDM(self.n, c1, self.prefix_length)
+        if self.channel.table is None:
+            raise InputError("fitting c1 needs paths with fixed delays and Dopplers; set c1")
+        return DAFTOFDM.for_paths(self.n, *self.channel.table, self.prefix_length)
+
+    def otfs(self) -> OTFS:
+        bins = self.delay_bins
+        if bins is None:
+            bins = max(size for size in range(1, math.isqrt(self.n) + 1) if self.n % size == 0)
+        if self.n % checks.whole("delay_bins", bins, 1):
+            raise InputError(f"delay_bins must divide n = {self.n} (got {bins})")
+        return OTFS(bins, self.n // bins, self.prefix_length)
+
+    def link(
+        self,
+        waveform: Waveform | None = None,
+        constellation: Constellation | None = None,
+        code_for: Callable[[int], Code] | None = None,
+    ) -> Link:
+        """The link, by default with AFDM. `code_for` makes a code from its length in bits."""
+        waveform = waveform or self.afdm()
+        constellation = constellation or Constellation(self.constellation)
+        pilots = None
+        if self.pilot:
+            spreads = self.channel.max_delay, self.channel.max_doppler
+            pilots = PilotLayout(waveform, *spreads, self.guard, self.pilot_energy)
+        link = Link(waveform, constellation, self.channel, pilots)
+        if code_for is not None:
+            link.code = code_for(link.message_bits)
+        return link
+
+
+def scenario_from(settings: object, name: str) -> Scenario:
+    """Build a scenario from the content of its file; `name` serves if it has none."""
+    if not isinstance(settings, Mapping) or "channel" not in settings or "n" not in settings:
+        raise InputError("scenario must be a mapping with at least n and channel")
+    n = checks.whole("scenario.n", settings["n"], 1, checks.MAX_N)
+    channel = building.build("scenario.channel", settings["channel"], n=n)
+    return building.call("scenario", Scenario, {"name": name, **settings, "channel": channel})
+
+
+def load_scenario(name_or_path: str | Path, **changes: object) -> Scenario:
+    """A shipped scenario or a YAML file of your own, with top-level `changes` such as `n=128`."""
+    from omegaconf import OmegaConf
+
+    path = Path(name_or_path)
+    if path.suffix.lower() not in (".yaml", ".yml"):
+        folder = files.shipped_folder("conf") / "scenario"
+        shipped = sorted(file.stem for file in folder.glob("*.yaml"))
+        path = folder / f"{checks.choice('scenario', str(name_or_path), shipped)}.yaml"
+    settings = OmegaConf.merge(files.read_yaml(path), changes)
+    return scenario_from(OmegaConf.to_container(settings, resolve=True), path.stem)

@@ -1,0 +1,111 @@
+"""What all waveforms share: a unitary transform and a prefix."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch import checks
+
+Rate = float | Tensor
+
+
+class Waveform(nn.Module):
+    """The receive transform `U = Λ(c2) (F ⊗ I_interleave) Λ(c1)`, with its prefix.
+
+    `interleave = 1` gives the DAFT family and `c1 = c2 = 0` gives OTFS. A rate given as a
+    tensor receives gradients; as an `nn.Parameter` it is trained with the module.
+    """
+
+    def __init__(self, n: int, c1: Rate, c2: Rate, prefix: int, interleave: int = 1) -> None:
+        super().__init__()
+        self.n = checks.whole("n", n, 1, checks.MAX_N)
+        self.prefix = checks.whole("prefix", prefix, 0, self.n)
+        self.c1 = _rate("c1", c1)
+        self.c2 = _rate("c2", c2)
+        self.interleave = interleave
+
+    def modulate(self, x: Tensor) -> Tensor:
+        """Symbols `[batch, n]` to samples `[batch, prefix + n]`."""
+        s = self.to_time(checks.signal("x", x, self.n))
+        return torch.cat([s[:, self.n - self.prefix :] * self.prefix_phases(s), s], -1)
+
+    def demodulate(self, r: Tensor) -> Tensor:
+        """Samples `[batch, prefix + n]` to symbols `[batch, n]`."""
+        return self.to_symbols(checks.signal("r", r, self.prefix + self.n)[:, self.prefix :])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.modulate(x)
+
+    def to_symbols(self, samples: Tensor) -> Tensor:
+        """Apply U along the last axis."""
+        spectrum = self._fourier(_times_chirp(samples, self.c1, -1), inverse=False)
+        return _times_chirp(spectrum, self.c2, -1)
+
+    def to_time(self, symbols: Tensor) -> Tensor:
+        """Apply Uᴴ along the last axis."""
+        samples = self._fourier(_times_chirp(symbols, self.c2, +1), inverse=True)
+        return _times_chirp(samples, self.c1, +1)
+
+    def time_chirp(self, like: Tensor) -> Tensor:
+        """The diagonal of Λ(c1)."""
+        return _times_chirp(like.new_ones(self.n), self.c1, -1)
+
+    def prefix_phases(self, like: Tensor) -> Tensor:
+        """`s[t] / s[n + t]` for the times `t = -prefix .. -1`."""
+        times = torch.arange(-self.prefix, 0, dtype=torch.float64, device=like.device)
+        return phasor(-self.c1 * (self.n * (self.n + 2 * times)), like.dtype)
+
+    def evens_gains(self, max_delay: int, max_doppler: float) -> bool:
+        """Whether all symbols see nearly the same LMMSE gain on such a channel."""
+        return False
+
+    def _fourier(self, values: Tensor, inverse: bool) -> Tensor:
+        transform = torch.fft.ifft if inverse else torch.fft.fft
+        if values.numel() == 0:
+            return values
+        if self.interleave == 1:
+            return transform(values, norm="ortho")
+        grid = values.unflatten(-1, (-1, self.interleave))
+        return transform(grid, dim=-2, norm="ortho").flatten(-2)
+
+    def extra_repr(self) -> str:
+        return f"n={self.n}, c1={self.c1}, c2={self.c2}, prefix={self.prefix}"
+
+
+def phasor(cycles: Tensor, dtype: torch.dtype) -> Tensor:
+    """`exp(j2π cycles)`, reduced modulo 1 in float64, where a chirp's phase is still exact."""
+    angle = 2 * math.pi * torch.remainder(cycles, 1)
+    return torch.complex(angle.cos(), angle.sin()).to(dtype)
+
+
+def rate_value(rate: Rate) -> float:
+    return rate.item() if isinstance(rate, Tensor) else rate
+
+
+def _rate(name: str, value: Rate) -> Rate:
+    if not isinstance(value, Tensor):
+        return checks.number(name, value)
+    if value.numel() != 1 or not value.is_floating_point():
+        raise checks.InputError(f"{name} must be a number or a real tensor with one element")
+    return value
+
+
+def _times_chirp(values: Tensor, rate: Rate, sign: int) -> Tensor:
+    if isinstance(rate, Tensor):
+        return values * _chirp(sign * rate, values.shape[-1], values.dtype, values.device)
+    if rate == 0:
+        return values
+    return values * _fixed_chirp(sign * rate, values.shape[-1], values.dtype, values.device)
+
+
+def _chirp(rate: Rate, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return phasor(rate * torch.arange(n, dtype=torch.float64, device=device).square(), dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _fixed_chirp(rate: float, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    # A tensor cached in inference mode could not take part in later training.
+    with torch.inference_mode(False):
+        return _chirp(rate, n, dtype, device)

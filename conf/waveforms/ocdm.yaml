@@ -1,0 +1,2 @@
+# @package waveforms.ocdm
+_target_: afdm_torch.Scenario.ocdm

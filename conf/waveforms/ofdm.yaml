@@ -1,0 +1,2 @@
+# @package waveforms.ofdm
+_target_: afdm_torch.Scenario.ofdm

@@ -1,0 +1,2 @@
+# @package waveforms.otfs
+_target_: afdm_torch.Scenario.otfs
