@@ -1,0 +1,63 @@
+"""What the package's detectors share: checked input, a noise floor and bounded memory."""
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch import checks
+from afdm_torch.channels.operator import VALUES_PER_PASS, Operator
+from afdm_torch.checks import InputError
+from afdm_torch.constellation import Constellation
+
+# 100 dB below the channel's power, where normal equations in float64 still keep six digits.
+_RELATIVE_NOISE_FLOOR = 1e-10
+TINY = 1e-20
+
+
+class Detector(nn.Module):
+    """`detector(y, h, noise_var)` gives LLRs `ln P(1)/P(0)`, `[batch, n, bits per symbol]`.
+
+    `y` is complex `[batch, m]`, `h` a channel operator, and `noise_var` a float or `[batch]`.
+    A subclass implements `detect`.
+    """
+
+    def __init__(self, constellation: Constellation) -> None:
+        super().__init__()
+        if not isinstance(constellation, Constellation):
+            raise InputError(f"constellation must be a Constellation (got {constellation!r})")
+        self.constellation = constellation
+
+    def forward(self, y: Tensor, h: Operator, noise_var: float | Tensor) -> Tensor:
+        h, noise_var = prepare(y, h, noise_var)
+        self.check_size(h.shape[2])
+        if len(y) == 0:
+            return y.real.new_empty(0, h.shape[2], self.constellation.bits_per_symbol)
+        size = max(1, VALUES_PER_PASS // self.values_per_frame(h))
+        if size >= len(y):
+            return self.detect(y, h, noise_var)
+        passes = [slice(first, first + size) for first in range(0, len(y), size)]
+        return torch.cat([self.detect(y[some], h[some], noise_var[some]) for some in passes])
+
+    def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
+        """The LLRs of as many frames as fit in memory. `noise_var` is `[batch]` and positive."""
+        raise NotImplementedError
+
+    def values_per_frame(self, h: Operator) -> int:
+        """Roughly the size of one frame's largest tensor in `detect`."""
+        return max(h.values_per_frame, h.shape[2] * 2**self.constellation.bits_per_axis)
+
+    def check_size(self, n: int) -> None:
+        """Refuse, before any work, frames of `n` symbols that could never be finished."""
+
+
+def prepare(y: Tensor, h: Operator, noise_var: float | Tensor) -> tuple[Operator, Tensor]:
+    """Check a detector's arguments; return `h` in `y`'s precision and a positive variance."""
+    if not isinstance(h, Operator):
+        raise InputError(
+            "h must be an EffectiveChannel or a DenseChannel "
+            f"(got {type(h).__name__}); wrap a matrix in DenseChannel"
+        )
+    checks.signal("y", y, h.shape[1], h.shape[0])
+    if h.dtype != y.dtype:
+        h = h.to(y.dtype)
+    floor = (_RELATIVE_NOISE_FLOOR * h.power().detach()).clamp_min(TINY)
+    return h, torch.maximum(checks.per_frame("noise_var", noise_var, y), floor)

@@ -1,0 +1,34 @@
+"""The unbiased LMMSE step that the linear and the message-passing detectors are built on."""
+
+import torch
+from torch import Tensor
+
+from afdm_torch.channels.operator import Operator
+
+GAINS = ("auto", "mean", "symbol")
+_SMALLEST = 1e-12
+
+
+def unbiased_solve(y: Tensor, h: Operator, shift: Tensor, gain: str) -> tuple[Tensor, Tensor]:
+    """The LMMSE estimate divided by its gain, and its error variance per unit symbol variance.
+
+    The variance is `[batch, 1]` with the mean gain and `[batch, n]` with each symbol's own.
+    """
+    estimate, (passed, lost) = h.solve(y, shift)
+    passed, lost = passed.clamp_min(_SMALLEST), lost.clamp_min(_SMALLEST)
+    if gain == "symbol":
+        passed, lost = h.symbol_gain(shift)
+    elif gain == "auto" and not h.even_gains:
+        # The exact gradient of each symbol's gain costs n³, so it is taken to follow the mean's.
+        with torch.no_grad():
+            own = h.symbol_gain(shift)
+        passed, lost = own.gain * (passed / passed.detach()), own.loss * (lost / lost.detach())
+    inverse = passed.clamp_min(_SMALLEST).reciprocal()
+    return scaled(estimate, inverse), lost.clamp_min(_SMALLEST) * inverse
+
+
+def scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """Complex `[batch, n]` times real `[batch, 1 or n]`, without a complex copy of the factor."""
+    if factor.shape[-1] > 1:
+        return values * factor
+    return torch.view_as_complex(torch.view_as_real(values) * factor[..., None])

@@ -1,0 +1,25 @@
+"""The matched-filter bound."""
+
+from torch import Tensor, nn
+
+from afdm_torch.channels.operator import Operator
+from afdm_torch.constellation import Constellation
+from afdm_torch.detectors.base import TINY, prepare
+
+
+class MatchedFilterBound(nn.Module):
+    """Detects each symbol with all the others known: a lower bound on any detector's BER.
+
+    It is no detector, and it alone is given the sent symbols `x`.
+    """
+
+    def __init__(self, constellation: Constellation) -> None:
+        super().__init__()
+        self.constellation = constellation
+
+    def forward(self, y: Tensor, h: Operator, noise_var: float | Tensor, x: Tensor) -> Tensor:
+        h, noise_var = prepare(y, h, noise_var)
+        energy = h.column_energy().clamp_min(TINY)
+        estimate = x + h.adjoint(y - h(x)) / energy
+        # A symbol that does not arrive must not leak through the genie.
+        return self.constellation.llr(estimate * (energy > TINY), noise_var[:, None] / energy)

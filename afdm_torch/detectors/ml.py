@@ -1,0 +1,78 @@
+"""Exhaustive maximum-likelihood detection."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from afdm_torch import checks
+from afdm_torch.channels.operator import Operator
+from afdm_torch.checks import InputError
+from afdm_torch.constellation import Constellation, label_llrs, pool
+from afdm_torch.detectors.base import Detector
+from afdm_torch.detectors.real_model import normal_equations
+
+MAX_BITS = 26
+_METRICS_PER_PASS = 2**20
+
+
+class MLDetector(Detector):
+    """Scores every possible frame, of up to 26 bits, in bounded memory.
+
+    Args:
+        max_log: if true, the LLRs' signs are the most likely frame. If false, they are the exact
+            posterior LLRs of each bit, whose BER is slightly lower at low SNR.
+    """
+
+    def __init__(self, constellation: Constellation, max_log: bool = True) -> None:
+        super().__init__(constellation)
+        self.max_log = checks.flag("max_log", max_log)
+
+    def check_size(self, n: int) -> None:
+        bits = n * self.constellation.bits_per_symbol
+        if bits > MAX_BITS:
+            raise InputError(
+                f"ML on {n} {self.constellation.name} symbols would search 2^{bits} frames, and "
+                f"the limit is 2^{MAX_BITS}; use sphere for exact decisions on short frames, or ep"
+            )
+
+    def values_per_frame(self, h: Operator) -> int:
+        return 4 * 2 ** (h.shape[2] * self.constellation.bits_per_symbol)
+
+    def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
+        constellation = self.constellation
+        gram, matched = normal_equations(y, h, constellation.axes)
+        # Frames go last, so that every reduction below vectorises across them.
+        gram, matched = gram.permute(1, 2, 0).contiguous() / noise_var, matched.T / noise_var
+        levels = constellation.levels(y)
+        # A frame's score is that of its head, that of its tail, and a bilinear term.
+        split = len(matched) // 2
+        heads, tails = _candidates(levels, split), _candidates(levels, len(matched) - split)
+        head_scores = _scores(heads, gram[:split, :split], matched[:split])
+        tail_scores = _scores(tails, gram[split:, split:], matched[split:])
+        coupling = -2 * torch.einsum("hi,tib->thb", heads, gram[split:, :split])
+        weights = torch.cat([coupling, head_scores[None]])
+        tails_and_one = torch.cat([tails, torch.ones_like(tails[:, :1])], 1)
+
+        by_head, by_tail = [], []
+        for some in weights.split(max(1, _METRICS_PER_PASS // (len(tails) * len(y))), 1):
+            scores = torch.tensordot(tails_and_one, some, 1).add_(tail_scores[:, None])
+            by_head.append(pool(scores, 0, self.max_log))
+            by_tail.append(pool(scores, 1, self.max_log))
+        merge = torch.maximum if self.max_log else torch.logaddexp
+        marginals = [torch.cat(by_head), functools.reduce(merge, by_tail)]
+        llr = torch.cat([label_llrs(part, self.max_log) for part in marginals if len(part) > 1])
+        per_axis = llr.view(h.shape[2], constellation.axes, -1, len(y))
+        return constellation.join_axes(per_axis.permute(2, 3, 0, 1))
+
+
+def _candidates(levels: Tensor, count: int) -> Tensor:
+    """Every vector of `count` levels, in the order of their joined labels."""
+    base = len(levels)
+    places = base ** torch.arange(count - 1, -1, -1, device=levels.device)
+    return levels[torch.arange(base**count, device=levels.device)[:, None] // places % base]
+
+
+def _scores(candidates: Tensor, gram: Tensor, matched: Tensor) -> Tensor:
+    pairs = (candidates[:, :, None] * candidates[:, None]).flatten(1)
+    return 2 * candidates @ matched - pairs @ gram.flatten(0, 1)

@@ -1,0 +1,26 @@
+"""Linear minimum mean square error detection."""
+
+from torch import Tensor
+
+from afdm_torch import checks
+from afdm_torch.channels.operator import Operator
+from afdm_torch.constellation import Constellation
+from afdm_torch.detectors.base import Detector
+from afdm_torch.detectors.linear import GAINS, unbiased_solve
+
+
+class MMSEDetector(Detector):
+    """`(Hᴴ H + N0 I)⁻¹ Hᴴ y`, divided by its gain and demapped as if the error were Gaussian.
+
+    Args:
+        gain: "mean" uses one gain per frame and is linear in n. "symbol" uses each symbol's
+            own, at O(n²). "auto" takes the mean only where it is known to lose almost nothing:
+            AFDM and OTFS frames that separate the channel's paths.
+    """
+
+    def __init__(self, constellation: Constellation, gain: str = "auto") -> None:
+        super().__init__(constellation)
+        self.gain = checks.choice("gain", gain, GAINS)
+
+    def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
+        return self.constellation.llr(*unbiased_solve(y, h, noise_var, self.gain))

@@ -1,0 +1,138 @@
+"""The marginals of a dense Gaussian, for expectation propagation."""
+
+import numpy as np
+from numba import prange
+
+from afdm_torch.kernels.lanes import constant, get, load_frames, put, scratch, store_frames
+from afdm_torch.kernels.runtime import serial, share, threaded
+
+Array = np.ndarray
+LANES = 8
+TILE = 4
+
+
+@serial
+def _subtract_tile(rows: Array, scaled: Array, i: int, j: int, start: int) -> None:
+    """`rows[i:i+4, j:j+4] -= rows[i:i+4, start:j] scaled[:, start:j]ᵀ`, held in registers."""
+    a0, a1, a2, a3 = (
+        get(rows, i, j),
+        get(rows, i, j + 1),
+        get(rows, i, j + 2),
+        get(rows, i, j + 3),
+    )
+    i1, i2, i3 = i + 1, i + 2, i + 3
+    b0, b1, b2, b3 = (
+        get(rows, i1, j),
+        get(rows, i1, j + 1),
+        get(rows, i1, j + 2),
+        get(rows, i1, j + 3),
+    )
+    c0, c1, c2, c3 = (
+        get(rows, i2, j),
+        get(rows, i2, j + 1),
+        get(rows, i2, j + 2),
+        get(rows, i2, j + 3),
+    )
+    d0, d1, d2, d3 = (
+        get(rows, i3, j),
+        get(rows, i3, j + 1),
+        get(rows, i3, j + 2),
+        get(rows, i3, j + 3),
+    )
+    for k in range(start, j):
+        s0, s1, s2, s3 = get(scaled, k, 0), get(scaled, k, 1), get(scaled, k, 2), get(scaled, k, 3)
+        a, b, c, d = get(rows, i, k), get(rows, i1, k), get(rows, i2, k), get(rows, i3, k)
+        a0, a1, a2, a3 = a0 - a * s0, a1 - a * s1, a2 - a * s2, a3 - a * s3
+        b0, b1, b2, b3 = b0 - b * s0, b1 - b * s1, b2 - b * s2, b3 - b * s3
+        c0, c1, c2, c3 = c0 - c * s0, c1 - c * s1, c2 - c * s2, c3 - c * s3
+        d0, d1, d2, d3 = d0 - d * s0, d1 - d * s1, d2 - d * s2, d3 - d * s3
+    _put_four(rows, i, j, (a0, a1, a2, a3))
+    _put_four(rows, i1, j, (b0, b1, b2, b3))
+    _put_four(rows, i2, j, (c0, c1, c2, c3))
+    _put_four(rows, i3, j, (d0, d1, d2, d3))
+
+
+@serial
+def _put_four(rows: Array, i: int, j: int, values: tuple) -> None:
+    for offset in range(TILE):
+        put(rows, i, j + offset, values[offset])
+
+
+@serial
+def _eliminate(rows: Array, scaled: Array, pivots: Array) -> None:
+    """LDLᵀ of A, carried through an identity stacked under it.
+
+    One square holds both, since a row of L is spent just when that row of the identity starts to
+    change. It ends with `L⁻ᵀ` on and above the diagonal, and `pivots` with 1/D.
+    """
+    size = len(pivots)
+    zero, one = constant(rows, 0), constant(rows, 1)
+    for j in range(0, size, TILE):
+        for k in range(j):
+            for column in range(TILE):
+                put(scaled, k, column, get(rows, j + column, k) * get(pivots, k, 0))
+        for i in range(0, size, TILE):
+            _subtract_tile(rows, scaled, i, j, i if i < j else 0)
+        for column in range(j, j + TILE):
+            put(pivots, column, 0, one / get(rows, column, column))
+            for later in range(column + 1, j + TILE):
+                factor = get(rows, later, column) * get(pivots, column, 0)
+                for i in range(j):
+                    put(rows, i, later, get(rows, i, later) - get(rows, i, column) * factor)
+                for i in range(later, size):
+                    put(rows, i, later, get(rows, i, later) - get(rows, i, column) * factor)
+                put(scaled, later, column - j, factor)
+        # These rows are now finished as rows of L, so they can start as rows of the identity.
+        for i in range(j, j + TILE):
+            for column in range(j, j + TILE):
+                value = one if column == i else zero
+                for k in range(i, column):
+                    value -= get(rows, i, k) * get(scaled, column, k - j)
+                put(rows, i, column, value)
+
+
+@serial
+def _marginals(worker: int, workers: int, data: tuple) -> None:
+    grams, precisions, targets, results = data
+    count = precisions.shape[1]
+    size = (count + TILE - 1) // TILE * TILE
+    # One spare column keeps the rows from falling on the same cache sets.
+    rows, scaled = scratch(size, size + 1, LANES, grams), scratch(size, TILE, LANES, grams)
+    pivots, vector = scratch(size, 1, LANES, grams), scratch(size, 1, LANES, grams)
+    weights, moments = scratch(size, 1, LANES, grams), scratch(count, 2, LANES, grams)
+    zero, one = constant(rows, 0), constant(rows, 1)
+    start, stop = share(worker, workers, len(grams), LANES)
+    for first in range(start, stop, LANES):
+        load_frames(vector[:count].reshape(count, LANES), precisions, first)
+        for i in range(size):
+            for k in range(i if i < count else 0, size):
+                put(rows, i, k, zero)
+            if i < count:
+                for lane in range(LANES):
+                    source = grams[min(first + lane, len(grams) - 1), i]
+                    for k in range(i + 1):
+                        rows[i, k, lane] = source[k]
+            put(rows, i, i, get(rows, i, i) + (get(vector, i, 0) if i < count else one))
+        _eliminate(rows, scaled, pivots)
+        load_frames(vector[:count].reshape(count, LANES), targets, first)
+        for k in range(count):
+            put(weights, k, 0, zero)
+        for i in range(count):
+            for k in range(i, count):
+                put(weights, k, 0, get(weights, k, 0) + get(rows, i, k) * get(vector, i, 0))
+        for i in range(count):
+            mean, variance = zero, zero
+            for k in range(i, count):
+                entry = get(rows, i, k) * get(pivots, k, 0)
+                mean += entry * get(weights, k, 0)
+                variance += entry * get(rows, i, k)
+            put(moments, i, 0, mean)
+            put(moments, i, 1, variance)
+        store_frames(moments.reshape(2 * count, LANES), results, first)
+
+
+@threaded
+def marginals(workers: int, grams: Array, precisions: Array, targets: Array, out: Array) -> None:
+    """With `A = gram + diag(precision)`: `out` interleaves `A⁻¹ target` and the diagonal of A⁻¹."""
+    for worker in prange(workers):
+        _marginals(np.int64(worker), workers, (grams, precisions, targets, out))
