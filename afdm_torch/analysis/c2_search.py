@@ -1,0 +1,52 @@
+"""The search for AFDM's second chirp rate."""
+
+import math
+
+import torch
+
+from afdm_torch import checks
+from afdm_torch.analysis.error_vectors import ErrorVectors
+from afdm_torch.analysis.rank import Diversity, diversity_of, merit, worst_of
+from afdm_torch.checks import InputError
+from afdm_torch.link import Link
+from afdm_torch.waveforms.base import rate_value
+from afdm_torch.waveforms.daft import AFDM
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def best_c2(
+    link: Link, candidates: int = 1000, max_errors: int | None = None
+) -> tuple[float, Diversity]:
+    """The c2 with the highest diversity order and, at that order, the best coding gain.
+
+    Tries the link's own c2, which it keeps unless another is better, then `candidates` more:
+    three quarters spread over all distinct values, the rest ever closer to the best so far.
+    `max_errors` is as in `diversity`; if that is not exhaustive, this compares upper bounds.
+    """
+    vectors, own = ErrorVectors(link, max_errors), link.waveform
+    if not isinstance(own, AFDM):
+        raise InputError(f"only AFDM has a free c2 (got {type(own).__name__}); use an AFDM link")
+    candidates = checks.whole("candidates", candidates, 1, 10**6)
+    # Adding this to c2 only turns symbols by angles under which the constellation is symmetric.
+    period = 1 / (2 * link.constellation.axes)
+    spread = candidates - candidates // 4
+    c2, best = rate_value(own.c2), diversity_of(vectors, own)
+    known = best.worst_error[None]
+    for index in range(candidates):
+        # Irrational steps miss the simple fractions, at which Φ loses rank.
+        fraction = (index + 1) * _GOLDEN % 1
+        trial = fraction * period
+        if index >= spread:
+            radius = period / spread * 0.01 ** ((index - spread) / (candidates - spread))
+            trial = (c2 + (2 * fraction - 1) * radius) % period
+        waveform = AFDM(own.n, rate_value(own.c1), trial, own.prefix)
+        # The δ that were worst for earlier candidates rule out most others at little cost.
+        ceiling = worst_of(vectors, known, waveform)
+        if merit(ceiling) <= merit(best):
+            continue
+        found = min(diversity_of(vectors, waveform), ceiling, key=merit)
+        known = torch.cat([known, found.worst_error[None]])
+        if merit(found) > merit(best):
+            c2, best = trial, found
+    return c2, best

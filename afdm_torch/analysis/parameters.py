@@ -1,0 +1,94 @@
+"""Choosing c1 from a channel's spreads."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.constants import speed_of_light
+
+from afdm_torch import checks
+from afdm_torch.waveforms.daft import doppler_reach
+
+
+@dataclass(frozen=True)
+class Design:
+    """AFDM's first chirp rate for a channel.
+
+    Attributes:
+        max_delay: in samples.
+        max_doppler: in subcarrier spacings.
+        reach: α_max + ξ, how far a delay's paths may lie from its centre.
+        c1: `2n·c1` is whole, so that each delay's centre is a whole position.
+        full_diversity: whether the delays' ranges of positions, guards included, are disjoint
+            modulo n. For consecutive delays and ξ = 0 this is the paper's condition
+            `2·α_max + l_max + 2·α_max·l_max < N`.
+        sufficient_n: every frame at least this long meets the condition.
+    """
+
+    max_delay: int
+    max_doppler: float
+    reach: int
+    c1: float
+    full_diversity: bool
+    sufficient_n: int
+
+
+def design(
+    n: int, delays: Sequence[int], max_doppler: float, doppler_guard: int | None = None
+) -> Design:
+    """The smallest c1 that keeps the paths of different `delays` apart.
+
+    Consecutive delays give the default of `AFDM.for_channel`. Delays at least Δ apart need only
+    `2n·c1 ≥ (2·reach + 1)/Δ`, and so fit a shorter frame. `doppler_guard` is ξ.
+
+    >>> design(64, [0, 1, 2], max_doppler=3).c1 * 128, design(64, [0, 4, 8], 3).c1 * 128
+    (7.0, 2.0)
+    """
+    n = checks.whole("n", n, 1, checks.MAX_N)
+    taps = np.unique([checks.whole("each of delays", d) for d in checks.listed("delays", delays)])
+    checks.delay_fits(n, int(taps[-1]))
+    reach = doppler_reach(max_doppler, doppler_guard)
+    width = 2 * reach + 1
+    least = math.ceil(width / np.diff(taps).min()) if len(taps) > 1 else width
+
+    def separates(step: int) -> bool:
+        centres = np.sort(step * taps % n)
+        return bool(np.diff(centres, append=centres[0] + n).min() >= width)
+
+    # In a frame too short for the least step, a larger one may wrap sparse delays into the gaps.
+    steps = range(least, least + n) if width * len(taps) <= n else range(0)
+    step = next(filter(separates, steps), None)
+    return Design(
+        max_delay=int(taps[-1]),
+        max_doppler=float(max_doppler),
+        reach=reach,
+        c1=(least if step is None else step) / (2 * n),
+        full_diversity=step is not None,
+        sufficient_n=least * int(taps[-1] - taps[0]) + width,
+    )
+
+
+def design_from_units(
+    n: int,
+    carrier_hz: float,
+    spacing_hz: float,
+    speed_kmh: float,
+    delay_spread_s: float,
+    doppler_guard: int | None = None,
+) -> Design:
+    """`design` for every delay up to `delay_spread_s`, at the sample rate `n · spacing_hz`.
+
+    `delay_spread_s` is the delay of the last path after the first, not the RMS spread.
+
+    >>> found = design_from_units(256, 4e9, 15e3, speed_kmh=500, delay_spread_s=2.5e-6)
+    >>> found.max_delay, round(found.max_doppler, 3), found.c1 * 512
+    (10, 0.124, 3.0)
+    """
+    n = checks.whole("n", n, 1, checks.MAX_N)
+    spacing_hz = checks.positive("spacing_hz", spacing_hz)
+    speed = checks.number("speed_kmh", speed_kmh, 0) / 3.6
+    doppler_hz = speed / speed_of_light * checks.positive("carrier_hz", carrier_hz)
+    symbols = checks.number("delay_spread_s", delay_spread_s, 0, 1 / spacing_hz) * spacing_hz
+    max_delay = math.ceil(symbols * n - 1e-9)  # rounding error must not add a sample
+    return design(n, range(max_delay + 1), doppler_hz / spacing_hz, doppler_guard)
