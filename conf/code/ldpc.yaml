@@ -1,0 +1,4 @@
+# The LDPC code of 5G NR, one codeword per frame. Needs the sionna extra.
+_target_: afdm_torch.coding.LDPC
+rate: 0.5  # 0.2 to 0.925, or a fraction such as 2/3
+iterations: 20
