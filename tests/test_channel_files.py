@@ -182,6 +182,15 @@ def test_truncated_files_are_refused(tmp_path, name):
             MeasuredTaps(N, file, AXES, max_doppler=1)
 
 
+def test_a_mat_file_that_crashes_scipy_is_refused(tmp_path):
+    file, array = tmp_path / "a.mat", recording()
+    scipy.io.savemat(file, {"h": array})
+    doubles, unknown = (np.int32([kind, 8 * array.size]).tobytes() for kind in (9, 0xF009))
+    file.write_bytes(file.read_bytes().replace(doubles, unknown))
+    with pytest.raises(at.InputError, match="a.mat: cannot be read"):
+        MeasuredTaps(N, file, max_doppler=1)
+
+
 @given(st.permutations(range(3)), st.integers(3, 15), st.tuples(*[st.integers(1, 50)] * 3))
 def test_any_axis_order_and_shares_divide_all_frames(tmp_path_factory, order, frames, shares):
     array, axes = recording(frames), [AXES[axis] for axis in order]

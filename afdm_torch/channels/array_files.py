@@ -5,6 +5,9 @@ no other file is opened.
 """
 
 import math
+import subprocess
+import sys
+import tempfile
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,6 +22,14 @@ MAX_BYTES = 4 * 2**30
 MAX_VALUES = 2**27
 
 Shape = tuple[int, ...]
+
+# SciPy's reader can crash on a damaged file, so it gets a process of its own.
+_MAT_TO_NPY = """
+import sys, numpy, scipy.io
+source, name, target = sys.argv[1:]
+array = scipy.io.loadmat(source, appendmat=False, variable_names=[name])[name]
+numpy.save(target, array, allow_pickle=False)
+"""
 
 
 def read_array(path: Path, variable: str | None = None) -> np.ndarray:
@@ -37,7 +48,7 @@ def read_array(path: Path, variable: str | None = None) -> np.ndarray:
             if start[124:] in (b"\0\2IM", b"\2\0MI") or start.startswith(b"MATLAB 7.3"):
                 return _read_hdf5(file, variable).T  # MATLAB stores the axes in reverse
             if start[126:] in (b"IM", b"MI"):
-                return _read_mat(file, variable)
+                return _read_mat(path, variable)
             raise InputError("not a .npy, .npz or .mat (version 5 to 7.3) file")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -72,18 +83,24 @@ def _read_npz(file: IO[bytes], variable: str | None) -> np.ndarray:
             return _read_npy(member)
 
 
-def _read_mat(file: IO[bytes], variable: str | None) -> np.ndarray:
+def _read_mat(path: Path, variable: str | None) -> np.ndarray:
     import scipy.io
 
-    listing = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+    variables = scipy.io.whosmat(str(path), appendmat=False)
+    listing = {name: (shape, kind) for name, shape, kind in variables}
     name = _choose({name: shape for name, (shape, _) in listing.items()}, variable)
     shape, kind = listing[name]
     if kind not in ("single", "double") and "int" not in kind:
         raise InputError(f"{name!r} is a {kind}; save the taps as a numeric variable of their own")
     _check_size(shape)
-    array = scipy.io.loadmat(file, variable_names=[name])[name]
-    _check_type(array.dtype)
-    return array
+    with tempfile.TemporaryDirectory() as folder:
+        target = Path(folder) / "array.npy"
+        command = [sys.executable, "-P", "-c", _MAT_TO_NPY, str(path), name, str(target)]
+        child = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        if child.returncode:
+            raise OSError(child.stderr.strip().rpartition("\n")[2] or "damaged data")
+        with target.open("rb") as file:
+            return _read_npy(file)
 
 
 def _read_hdf5(file: IO[bytes], variable: str | None) -> np.ndarray:

@@ -201,7 +201,8 @@ def _number(place: str, cell: str, mark: str | None) -> float:
     if _EITHER_WAY.fullmatch(cell) and cell[-4] != mark:
         whole = cell[:-4] + cell[-3:]
         raise InputError(
-            f"{place}: {cell!r} can be a fraction or thousands; write {cell}0 or {whole}"
+            f"{place}: {cell!r} can be a fraction or thousands; write {whole} for thousands, "
+            f"or add a fourth decimal ({cell}0) for the fraction"
         )
     text = cell
     if re.fullmatch(r"[+-]?\d{1,3}(,\d{3})+\.\d+|[+-]?\d{1,3}(\.\d{3})+,\d+", cell):
