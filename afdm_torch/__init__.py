@@ -7,15 +7,16 @@ from afdm_torch.channels.paths import Paths
 from afdm_torch.channels.taps import Taps
 from afdm_torch.checks import InputError
 from afdm_torch.constellation import Constellation
+from afdm_torch.detectors.ep import EPDetector
+from afdm_torch.detectors.mfb import MatchedFilterBound
+from afdm_torch.detectors.ml import MLDetector
+from afdm_torch.detectors.mmse import MMSEDetector
+from afdm_torch.detectors.neural.unfolded_ep import UnfoldedEP
+from afdm_torch.detectors.vamp import VAMPDetector
+from afdm_torch.detectors.zf import ZFDetector
 from afdm_torch.link import Link
+from afdm_torch.scenario import Scenario, load_scenario
 from afdm_torch.waveforms.daft import AFDM, DAFTOFDM, OCDM, OFDM
 from afdm_torch.waveforms.otfs import OTFS
 from afdm_torch.waveforms.pilots import PilotLayout
-from afdm_torch.scenario import Scenario, load_scenario
-from afdm_torch.detectors.ep import EPDetector
-from afdm_torch.detectors.ml import MLDetector
-from afdm_torch.detectors.mmse import MMSEDetector
-from afdm_torch.detectors.vamp import VAMPDetector
-from afdm_torch.detectors.zf import ZFDetector
-from afdm_torch.detectors.mfb import MatchedFilterBound
-from afdm_torch.detectors.neural.unfolded_ep import UnfoldedEP
+from afdm_torch.weights import load_detector

@@ -78,3 +78,14 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_format(path: Path, name: object, version: object, expected: str, newest: int) -> None:
+    """Refuse a stored file of another kind, or one written by a later release."""
+    if name != expected or not str(version).isdecimal():
+        raise InputError(f"{path}: not a file of {expected}")
+    if int(str(version)) > newest:
+        raise InputError(
+            f"{path}: has format version {version}, and this afdm-torch reads up to {newest}; "
+            "upgrade afdm-torch"
+        )

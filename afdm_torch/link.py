@@ -63,7 +63,7 @@ class Frames:
     taps: Taps
     message: Tensor
 
-    def __getitem__(self, frames: slice) -> "Frames":
+    def __getitem__(self, frames: slice | Tensor) -> "Frames":
         return Frames(**{name: value[frames] for name, value in vars(self).items()})
 
 

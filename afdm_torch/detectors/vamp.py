@@ -47,7 +47,7 @@ class VAMPDetector(Detector):
         self,
         constellation: Constellation,
         iterations: int = 20,
-        damping: float = 0.3,
+        damping: float = 0.2,
         early_exit: bool = True,
         restarts: int = 0,
     ) -> None:

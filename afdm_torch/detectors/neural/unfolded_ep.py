@@ -34,7 +34,7 @@ class UnfoldedEP(VAMPDetector):
         layers: int = 20,
         training_layers: int = 10,
         hidden: int = 32,
-        damping: float = 0.3,
+        damping: float = 0.2,
         early_exit: bool = True,
         restarts: int = 0,
     ) -> None:

@@ -1,0 +1,123 @@
+"""Running a command under Hydra, and turning mistakes into short messages."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from afdm_torch import checks, files
+from afdm_torch.checks import InputError
+from afdm_torch.cli import arguments, yaml_source
+
+CONFIG_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Run:
+    """A resolved config as plain containers, and the option chosen in each config group."""
+
+    config: dict[str, Any]
+    choices: dict[str, str]
+
+    @property
+    def out(self) -> Path:
+        return Path(self.config["out"]).expanduser()
+
+
+def launch(task: Callable[[Run], None], config_name: str) -> None:
+    """Compose `conf/<config_name>.yaml` with the command line and run `task` on each result."""
+
+    def job(config: DictConfig) -> None:
+        # A sweep's job may start in a fresh process.
+        _prepare_process()
+        try:
+            task(_resolve(config, config_name))
+        except KeyboardInterrupt:
+            raise SystemExit(130) from None
+
+    with short_errors():
+        _prepare_process()
+        yaml_source.install()
+        os.environ["HYDRA_FULL_ERROR"] = "1"
+        sys.argv[1:] = arguments.for_hydra(sys.argv[1:])
+        job.__module__ = "__main__"  # makes Hydra read config_path as a folder, not a package
+        hydra.main(str(files.shipped_folder("conf")), config_name, version_base="1.3")(job)()
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if error.options:
+            sys.exit(f"error: {group} must be one of {', '.join(error.options)} (got {name!r})")
+        sys.exit(f"error: {str(error).partition('Config search path')[0].strip()}")
+    except (InputError, HydraException, OmegaConfBaseException) as error:
+        cause = (
+            f": {error.__cause__}" if isinstance(error, HydraException) and error.__cause__ else ""
+        )
+        sys.exit(f"error: {error}{cause}")
+    except OSError as error:
+        sys.exit(
+            f"error: {error}. What was last saved is intact; "
+            "mend the cause, then continue with resume=true."
+        )
+
+
+def _prepare_process() -> None:
+    # A user's own model or channel class usually lies in the working folder.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    if threading.current_thread() is threading.main_thread():
+        # Schedulers end a job with SIGTERM; treat it like Ctrl-C, unless a launcher has a plan.
+        if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def _resolve(config: DictConfig, config_name: str) -> Run:
+    state = HydraConfig.get()
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    for key in values:
+        checks.choice("each setting", key, sorted(_known_keys(config_name)))
+    stamp = "config", values["format_version"], "config", CONFIG_VERSION
+    files.check_format(Path("the config"), *stamp)
+    if not isinstance(values["out"], str | int) or values["out"] == "":
+        raise InputError(f"out must be the path of a folder (got {values['out']!r})")
+    values["out"] = (
+        state.runtime.output_dir if state.mode == RunMode.MULTIRUN else str(values["out"])
+    )
+    choices = {
+        group: yaml_source.option_name(option)
+        for group, option in state.runtime.choices.items()
+        if isinstance(option, str)
+    }
+    return Run(values, choices)
+
+
+def _known_keys(config_name: str) -> set[str]:
+    """The keys and groups of a shipped primary config and of those that it builds on."""
+    content: Any = OmegaConf.to_container(
+        files.read_yaml(files.shipped_folder("conf") / f"{config_name}.yaml")
+    )
+    keys = set(content)
+    for entry in content.get("defaults", []):
+        if isinstance(entry, dict):
+            keys |= {group for group in entry if "/" not in group}
+        elif entry != "_self_":
+            keys |= _known_keys(entry)
+    return keys - {"defaults", "hydra"}

@@ -1,0 +1,62 @@
+"""Command-line overrides as people type them, rewritten into Hydra's grammar."""
+
+import re
+from pathlib import Path
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+from afdm_torch import files
+from afdm_torch.checks import InputError
+from afdm_torch.cli.yaml_source import option_for_file
+
+_OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
+_ALWAYS_TEXT = ("out", "start_from")
+
+
+def for_hydra(arguments: list[str]) -> list[str]:
+    sweeping = any(word in ("-m", "--multirun", "hydra.mode=MULTIRUN") for word in arguments)
+    return [_rewrite(argument, sweeping) for argument in arguments]
+
+
+def _rewrite(argument: str, sweeping: bool) -> str:
+    match = _OVERRIDE.fullmatch(argument)
+    if match is None or match[2].startswith("hydra."):
+        return argument
+    _, key, value = match.groups()
+    if (files.shipped_folder("conf") / key).is_dir():
+        return f"{key}={_options(value)}"
+    parser = OverridesParser.create()
+    try:
+        parsed = parser.parse_override(f"{key}={value}")
+    except HydraException:
+        value = _quoted(value)
+    else:
+        if key in _ALWAYS_TEXT and not sweeping and not value.startswith(("'", '"', "$", "null")):
+            value = _quoted(value)
+        elif parsed.is_range_sweep() and not sweeping:
+            value = f"[{','.join(parsed.sweep_string_iterator())}]"
+        elif parsed.is_sweep_override() and not sweeping:
+            raise InputError(f"{key}: write a list as {key}=[{value}], or sweep with --multirun")
+    # Forcing the key lets our own checks answer a typo with the valid choices.
+    return f"++{key}={value}"
+
+
+def _options(value: str) -> str:
+    """Let a config group's option be the path of a YAML file."""
+
+    def replace(match: re.Match) -> str:
+        word = match[0].strip().strip("'\"")
+        is_file = word.lower().endswith((".yaml", ".yml"))
+        return option_for_file(Path(word)) if is_file else word
+
+    return re.sub(r"[^\[\],]+", replace, value)
+
+
+def _quoted(value: str) -> str:
+    """Quote text with accents, brackets or other marks that Hydra's grammar does not take."""
+    if value.startswith("[") and value.endswith("]"):
+        items = (item.strip().strip("'\"") for item in value[1:-1].split(","))
+        return f"[{','.join(map(_quoted, items))}]"
+    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), value)
+    return f"'{escaped}'"

@@ -1,0 +1,140 @@
+"""A configured comparison in a run folder, for afdm-compare and for the end of afdm-train."""
+
+import copy
+import shlex
+import time
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from afdm_torch import checks
+from afdm_torch.checks import InputError
+from afdm_torch.cli import run_folder, settings
+from afdm_torch.cli.app import Run
+from afdm_torch.evaluation import engine
+from afdm_torch.evaluation.points import COUNTS_FILE, Point, load_counts, save_points
+from afdm_torch.evaluation.reports import write_reports
+from afdm_torch.evaluation.tables import terminal_table
+from afdm_torch.link import Link
+from afdm_torch.scenario import Scenario
+
+_SECONDS_BETWEEN_SAVES = 2.0
+_EXTENSIBLE = ("waveforms", "detectors")
+
+
+class Comparison:
+    """Building one checks the whole config and writes nothing.
+
+    `extra` adds detectors that the config does not list, each with settings that identify it.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        scenario: Scenario,
+        links: dict[str, Link],
+        device: torch.device,
+        extra: dict[str, tuple[nn.Module, dict]] | None = None,
+    ) -> None:
+        config, link = run.config, next(iter(links.values()))
+        self.run, self.seed = run, checks.whole("seed", config["seed"], 0, 2**63)
+        self.limits = engine.Limits(config["min_frame_errors"], config["max_frames"])
+        torch.manual_seed(self.seed)
+        models = {
+            name: (settings.build_module(f"detectors.{name}", node, link), node)
+            for name, node in settings.group(run, "detectors").items()
+        }
+        models |= extra or {}
+        models |= settings.trained_of(run, link, set(models))
+        estimator = settings.estimator_of(run)
+        self.jobs = engine.plan(
+            scenario.name,
+            {name: link.to(device) for name, link in links.items()},
+            {name: model.to(device) for name, (model, _) in models.items()},
+            self._snr_grid,
+            estimator and (estimator[0], estimator[1].to(device)),
+        )
+        self.points = [job.point for job in self.jobs]
+        self.identity = link_identity(run, scenario, link) | {
+            "seed": self.seed,
+            "code": config.get("code"),
+            "waveforms": config["waveforms"],
+            "detectors": {name: node for name, (_, node) in models.items()},
+        }
+
+    def restore(self, folder: Path) -> None:
+        """Take up the folder's counts. Points that are no longer asked for stay in the reports."""
+        if not (folder / COUNTS_FILE).exists():
+            return
+        saved, before = load_counts(folder)
+        now = copy.copy(self.identity)
+        for key in _EXTENSIBLE:
+            now[key] = before.get(key, {}) | now[key]
+            before[key] = now[key] | before.get(key, {})
+        run_folder.refuse_changes(folder, before, now)
+        self.identity = now
+        planned = {(point.curve, point.snr_db): point for point in self.points}
+        for point in saved:
+            planned.setdefault((point.curve, point.snr_db), point).counts = point.counts
+        self.points = list(planned.values())
+
+    def lead(self, folder: Path, sharded: bool = False) -> None:
+        """Simulate, saving on the way; whatever ends it, report what was done."""
+        last_save = time.monotonic()
+
+        def save_if_due() -> None:
+            nonlocal last_save
+            if time.monotonic() - last_save > _SECONDS_BETWEEN_SAVES:
+                save_points(folder, self.points, self.identity)
+                last_save = time.monotonic()
+
+        save_points(folder, self.points, self.identity)
+        if sharded:
+            dist.broadcast_object_list([job.point.counts for job in self.jobs])
+        try:
+            engine.simulate(self.jobs, self.limits, self.seed, save_if_due, sharded)
+        except KeyboardInterrupt:
+            print(f"Interrupted. Continue with resume=true out={shlex.quote(str(folder))}")
+            raise
+        finally:
+            save_points(folder, self.points, self.identity)
+            report(folder, self.points, run_folder.flatten(self.run.config))
+
+    def follow(self) -> None:
+        """The part of every rank but the first."""
+        counts = [job.point.counts for job in self.jobs]
+        dist.broadcast_object_list(counts)
+        for job, saved in zip(self.jobs, counts, strict=True):
+            job.point.counts = saved
+        engine.simulate(self.jobs, self.limits, self.seed, sharded=True)
+
+    def _snr_grid(self, link: Link) -> list[float]:
+        snr_db, ebn0_db = self.run.config["snr_db"], self.run.config["ebn0_db"]
+        if ebn0_db is not None:
+            if snr_db is not None:
+                raise InputError("give snr_db or ebn0_db, not both")
+            return [round(x - link.ebn0_db(0), 9) for x in settings.decibels("ebn0_db", ebn0_db)]
+        default = "0:2:20" if link.constellation.bits_per_symbol <= 2 else "0:2:30"
+        return settings.decibels("snr_db", default if snr_db is None else snr_db)
+
+
+def link_identity(run: Run, scenario: Scenario, link: Link) -> dict:
+    """The settings that decide what reaches a detector, whatever the waveform."""
+    content = {"file content": getattr(scenario.channel, "fingerprint", None)}
+    return {
+        "scenario": run.config["scenario"] | content,
+        "constellation": link.constellation.name,
+        "amplitudes": run.config["amplitudes"],
+        "estimator": run.config.get("estimator"),
+    }
+
+
+def report(folder: Path, points: list[Point], hyperparameters: dict) -> None:
+    print(terminal_table(points))
+    write_reports(folder, points, hyperparameters)
+    print(
+        f"\nResults: {folder}\nView them with: tensorboard --logdir {shlex.quote(str(folder))}\n"
+        "then open http://localhost:6006/?smoothing=0 (smoothing bends BER curves)"
+    )

@@ -1,0 +1,80 @@
+"""afdm-merge: one table and one figure from several runs, such as those of a sweep."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from afdm_torch.checks import InputError
+from afdm_torch.cli import app, run_folder
+from afdm_torch.cli.comparison import report
+from afdm_torch.evaluation.points import COUNTS_FILE, Curve, Point, load_counts
+
+Source = tuple[Point, dict[str, object]]
+
+
+def merge(folders: list[Path]) -> list[Point]:
+    """Pool the points that differ only in seed, and label apart those that differ in more."""
+    found = sorted({path.resolve() for folder in folders for path in folder.rglob(COUNTS_FILE)})
+    for folder in folders:
+        if not any(folder.rglob(COUNTS_FILE)):
+            raise InputError(f"{folder}: holds no run (no {COUNTS_FILE} in or below it)")
+    sources: list[Source] = []
+    for path in found:
+        points, settings = load_counts(path.parent)
+        sources += [(point, _settings_of(point.curve, settings)) for point in points]
+
+    by_seed: dict[tuple, dict[object, Point]] = {}
+    for point, settings in sources:
+        curve = _labelled(point.curve, settings, sources)
+        seeds = by_seed.setdefault((curve, point.snr_db), {})
+        # Runs with one seed drew the same frames, so the longest contains the others.
+        rival = seeds.get(settings.get("seed"))
+        if rival is None or point.counts.frames > rival.counts.frames:
+            seeds[settings.get("seed")] = replace(point, curve=curve)
+    merged = []
+    for first, *others in (seeds.values() for seeds in by_seed.values()):
+        merged.append(replace(first, counts=sum((p.counts for p in others), first.counts)))
+    return merged
+
+
+def _settings_of(curve: Curve, settings: dict) -> dict[str, object]:
+    """The run's settings that bear on one curve."""
+    own = settings | {
+        "waveforms": settings.get("waveforms", {}).get(curve.waveform),
+        "detectors": settings.get("detectors", {}).get(curve.detector),
+    }
+    if curve.estimator in ("perfect", "learned"):
+        own.pop("estimator", None)
+    return run_folder.flatten(own)
+
+
+def _labelled(curve: Curve, settings: dict[str, object], sources: list[Source]) -> Curve:
+    """Add to the curve's name each setting in which it differs from a namesake."""
+    namesakes = [other for point, other in sources if point.curve == curve]
+    keys = sorted({key for other in namesakes for key in other} - {"seed"})
+    varying = [
+        key for key in keys if any(other.get(key) != settings.get(key) for other in namesakes)
+    ]
+    words = [f"{key.rpartition('.')[2]}={settings[key]}" for key in varying if key in settings]
+    return curve._replace(detector=f"{curve.detector} ({', '.join(words)})") if words else curve
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="afdm-merge", description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path, help="run folders, or folders of them")
+    parser.add_argument("--out", type=Path, help="default: merged, inside the first folder")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier merge")
+    arguments = parser.parse_args()
+    out = arguments.out or arguments.folders[0] / "merged"
+    with app.short_errors():
+        points = merge(arguments.folders)
+        if (out / COUNTS_FILE).exists():
+            raise InputError(f"--out: {out} is a run's own folder; choose another")
+        if (out / "ber.csv").exists() and not arguments.overwrite:
+            raise InputError(f"--out: {out} already holds results; choose another or --overwrite")
+        with run_folder.claim(out, overwrite=arguments.overwrite):
+            report(out, points, {})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""The folder of a run: never overwritten unasked, never resumed under other settings."""
+
+import json
+import platform
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+
+import filelock
+import torch
+from omegaconf import OmegaConf
+
+from afdm_torch import checks, files
+from afdm_torch.checks import InputError
+
+CONFIG_FILE = "config.yaml"
+_RESULTS = [
+    *(
+        f"{name}.{kind}"
+        for name in ("ber", "bler", "nmse", "throughput")
+        for kind in ("png", "pdf")
+    ),
+    *(CONFIG_FILE, "environment.json", "ber.csv", "counts.json", "tensorboard"),
+    *("last.ckpt", "detector.safetensors"),
+]
+_PACKAGES = ["afdm-torch", "torch", "numpy", "numba", "scipy", "lightning", "hydra-core"]
+
+
+@contextmanager
+def claim(folder: Path, resume: object = False, overwrite: object = False) -> Iterator[None]:
+    """Hold `folder` for one run. `overwrite` removes an earlier run's files and no others."""
+    if checks.flag("resume", resume) & checks.flag("overwrite", overwrite):
+        raise InputError("resume=true and overwrite=true exclude each other")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"out: cannot create the folder {folder} ({error.strerror})") from None
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(f"out: another run is working in {folder}") from None
+    try:
+        earlier = [folder / name for name in _RESULTS if (folder / name).exists()]
+        if earlier and not (resume or overwrite):
+            raise InputError(
+                f"out: {folder} already holds a run ({earlier[0].name}); choose another out=, "
+                "continue it with resume=true, or replace it with overwrite=true"
+            )
+        for path in earlier if overwrite else []:
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def record(folder: Path, config: Mapping) -> None:
+    """Write the resolved config, and add this start's versions to those of earlier ones."""
+    path = folder / "environment.json"
+    try:
+        starts = list(json.loads(path.read_text())["starts"])
+    except (OSError, ValueError, KeyError, TypeError):
+        starts = []
+    installed = {dist.name: dist.version for dist in metadata.distributions()}
+    now = {name: installed[name] for name in [*_PACKAGES, "sionna-no-rt"] if name in installed}
+    now |= {"python": platform.python_version(), "platform": platform.platform()}
+    now["threads"] = str(torch.get_num_threads())
+    content = {"format_version": 1, "starts": starts if now in starts else [*starts, now]}
+    files.write_atomically(folder / CONFIG_FILE, OmegaConf.to_yaml(dict(config)))
+    files.write_atomically(path, json.dumps(content, indent=1))
+
+
+def flatten(settings: Mapping, prefix: str = "") -> dict[str, object]:
+    """Nested settings under dotted keys."""
+    flat: dict[str, object] = {}
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def differences(before: Mapping, now: Mapping) -> list[str]:
+    old, new = flatten(before), flatten(now)
+    changed = sorted(key for key in old | new if old.get(key) != new.get(key))
+    return [f"{key} was {old.get(key)!r} and is now {new.get(key)!r}" for key in changed]
+
+
+def refuse_changes(folder: Path, before: Mapping, now: Mapping) -> None:
+    if changes := differences(before, now):
+        more = f"; and {len(changes) - 6} more" if len(changes) > 6 else ""
+        raise InputError(
+            f"cannot resume {folder} under a changed config: {'; '.join(changes[:6])}{more}. "
+            "Restore the setting or choose another out="
+        )

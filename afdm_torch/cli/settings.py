@@ -1,0 +1,158 @@
+"""From a resolved config to scenarios, links, detectors and SNR grids."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+from afdm_torch import building, checks
+from afdm_torch.checks import InputError
+from afdm_torch.cli.app import Run
+from afdm_torch.constellation import Constellation
+from afdm_torch.estimators.base import Estimator
+from afdm_torch.link import Link
+from afdm_torch.scenario import Scenario, scenario_from
+from afdm_torch.waveforms.base import Waveform
+from afdm_torch.weights import MODELS, read_weights
+
+_DECIBEL_RANGE = (-100.0, 200.0)
+_MOST_POINTS = 1_000
+
+
+def scenario_of(run: Run) -> Scenario:
+    scenario = scenario_from(run.config.get("scenario"), run.choices.get("scenario", "custom"))
+    run.config["scenario"]["name"] = scenario.name
+    return scenario
+
+
+def constellation_of(run: Run, scenario: Scenario, learnable: bool = False) -> Constellation:
+    name = run.config["constellation"]
+    name = scenario.constellation if name is None else name
+    return Constellation(name, run.config["amplitudes"], learnable)
+
+
+def group(run: Run, key: str) -> dict[str, dict]:
+    """The entries of `waveforms` or `detectors`, by name."""
+    entries = run.config.get(key) or {}
+    if not isinstance(entries, Mapping):
+        raise InputError(
+            f"{key} must be chosen as a config group: {key}=[a,b] on the command line, or "
+            f"`- override /{key}: [a, b]` under `defaults` in a file"
+        )
+    for name, node in entries.items():
+        if not isinstance(node, Mapping) or "_target_" not in node:
+            listed = [
+                other for other, n in entries.items() if isinstance(n, Mapping) and "_target_" in n
+            ]
+            raise InputError(f"{key}.{name} is set, but {key}=[{','.join(listed)}] lacks {name}")
+    return {str(name): node for name, node in entries.items()}
+
+
+def waveforms_of(run: Run, scenario: Scenario) -> dict[str, Waveform]:
+    """A target is a method of `Scenario`, or any callable that names `scenario`, `n` or `prefix`."""
+    offered = {"self": scenario, "scenario": scenario, "n": scenario.n}
+    waveforms = {
+        name: building.build(f"waveforms.{name}", node, **offered, prefix=scenario.prefix_length)
+        for name, node in group(run, "waveforms").items()
+    }
+    if not waveforms:
+        raise InputError("waveforms must list at least one waveform")
+    for name, waveform in waveforms.items():
+        if not isinstance(waveform, Waveform) or waveform.n != scenario.n:
+            raise InputError(f"waveforms.{name} must be a waveform with n = {scenario.n}")
+    return waveforms
+
+
+def links_of(run: Run, scenario: Scenario, constellation: Constellation) -> dict[str, Link]:
+    def code_for(length: int) -> Any:
+        offered = {"length": length, "bits_per_symbol": constellation.bits_per_symbol}
+        return building.build("code", run.config["code"], **offered)
+
+    coding = code_for if run.config.get("code") else None
+    links = {}
+    for name, waveform in waveforms_of(run, scenario).items():
+        try:
+            links[name] = scenario.link(waveform, constellation, coding)
+        except InputError as error:
+            raise InputError(f"waveforms.{name}: {error}") from None
+    return links
+
+
+def estimator_of(run: Run) -> tuple[str, Estimator] | None:
+    node = dict(run.config.get("estimator") or {})
+    name = str(node.pop("name", run.choices.get("estimator", "estimated")))
+    if not node:
+        return None
+    if "_target_" not in node:
+        raise InputError(f"estimator={name} takes no settings; choose estimator=bem or paths")
+    return name, building.build("estimator", node)
+
+
+def build_module(key: str, node: object, link: Link) -> nn.Module:
+    module = building.build(key, node, constellation=link.constellation, n=link.waveform.n)
+    if not isinstance(module, nn.Module):
+        raise InputError(f"{key} must be a torch.nn.Module (got {type(module).__name__})")
+    return module
+
+
+def trained_of(run: Run, link: Link, taken: set[str]) -> dict[str, tuple[nn.Module, dict]]:
+    """Each trained detector under a name of its own, with the settings that identify it."""
+    entries = run.config["trained"] or []
+    found: dict[str, tuple[nn.Module, dict]] = {}
+    for entry in entries if isinstance(entries, list) else [entries]:
+        changes = dict(entry) if isinstance(entry, Mapping) else {"weights": entry}
+        try:
+            if "weights" not in changes:
+                raise InputError(f"an entry with settings needs `weights` (got {entry})")
+            weights = read_weights(str(changes.pop("weights")))
+            name = first = str(changes.pop("name", weights.name))
+            target = changes.pop("_target_", None)
+            if weights.header.model not in MODELS:
+                target = target or (run.config.get("model") or {}).get("_target_")
+            model = building.locate("model", target) if target else None
+            module = weights.build(link.constellation, model, changes, n=link.waveform.n)
+        except InputError as error:
+            raise InputError(f"trained: {error}") from None
+        for number in range(2, len(taken) + len(found) + 2):
+            if name in taken or name in found:
+                name = f"{first}_{number}"
+        found[name] = module, {"weights": weights.fingerprint(), **changes}
+    return found
+
+
+def device_of(name: object) -> torch.device:
+    try:
+        device = torch.device(str(name))
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend has its own way to say that it is absent
+        raise InputError(
+            f"device must be cpu or an accelerator of this machine, such as cuda:0 "
+            f"(got {name!r}: {str(error).splitlines()[0][:80]})"
+        ) from None
+    return device
+
+
+def decibels(key: str, value: object) -> list[float]:
+    """One number, a list in any order, `start:step:stop` or `{start, step, stop}`, ends included."""
+    check = functools.partial(checks.number, key, low=_DECIBEL_RANGE[0], high=_DECIBEL_RANGE[1])
+    if isinstance(value, list) and value:
+        return sorted({point for entry in value for point in decibels(key, entry)})
+    try:
+        if isinstance(value, Mapping) and value.keys() == {"start", "step", "stop"}:
+            start, step, stop = (check(value[name]) for name in ("start", "step", "stop"))
+        elif isinstance(value, str) and ":" in value:
+            start, step, stop = (check(float(part)) for part in value.split(":"))
+        else:
+            return [round(check(value), 3) + 0.0]
+        count = math.floor((stop - start) / step + 1e-9) + 1
+        checks.whole(key, count, 1, _MOST_POINTS)
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise InputError(
+            f"{key} must be a number from {_DECIBEL_RANGE[0]:g} to {_DECIBEL_RANGE[1]:g}, a list "
+            f"such as [0,2.5,5], or a range start:step:stop such as 0:2:20, in quotes inside a "
+            f"YAML file (got {value!r})"
+        ) from None
+    return decibels(key, [start + step * index for index in range(count)])

@@ -1,0 +1,179 @@
+"""afdm-train: train a receiver, then compare it with the baselines on fresh frames."""
+
+import copy
+import inspect
+import shlex
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+
+import lightning
+import torch
+from torch import nn
+from torch.multiprocessing import ProcessRaisedException
+
+from afdm_torch import building, checks, weights
+from afdm_torch.checks import InputError
+from afdm_torch.cli import app, run_folder, settings
+from afdm_torch.cli.comparison import Comparison, link_identity
+from afdm_torch.estimators.receiver import EstimateThenDetect, PilotReceiver
+from afdm_torch.link import Link
+from afdm_torch.training import fit
+from afdm_torch.training.checkpoints import CHECKPOINT_FILE, read_checkpoint
+from afdm_torch.training.module import Diverged, Recipe, Training
+from afdm_torch.waveforms.base import rate_value
+from afdm_torch.waveforms.daft import AFDM
+
+_TRAINING_SNR_DB = {1: [5, 18], 2: [7, 13], 4: [15, 22], 6: [22, 30], 8: [28, 38]}
+_ML_JOINS_UP_TO_BITS = 16
+_COSMETIC = ("val_check_interval", "log_every_n_steps", "enable_progress_bar")
+
+
+def train(run: app.Run) -> None:
+    config, learn = run.config, _learned_parts(run.config["learn"])
+    seed = checks.whole("seed", config["seed"], 0, 2**63)
+    scenario = settings.scenario_of(run)
+    constellation = settings.constellation_of(run, scenario, "constellation" in learn)
+    links = settings.links_of(run, scenario, constellation)
+    waveform_name, link = next(iter(links.items()))
+    _make_learnable(link, learn)
+    torch.manual_seed(seed)
+    model = settings.build_module("model", config["model"], link)
+    start = None if config["start_from"] is None else weights.read_weights(config["start_from"])
+    if start is not None:
+        start.load_into(model, constellation)
+    training = Training(link, _behind_estimator(run, model, link), _recipe(run, link), seed)
+    name = _model_name(run, model)
+    _add_ml_if_feasible(run, link, name)
+    # Trying the final comparison now spares a mistake in it from ending a long training.
+    Comparison(run, scenario, links, torch.device("cpu"), {name: (model, {})})
+
+    identity = link_identity(run, scenario, link) | {
+        **{key: config[key] for key in ("model", "training", "learn", "seed")},
+        "waveforms": {waveform_name: config["waveforms"][waveform_name]},
+        "trainer": {k: v for k, v in config["trainer"].items() if k not in _COSMETIC},
+        "start_from": start and start.fingerprint(),
+    }
+    trainer = fit.make_trainer(config["trainer"], run.out, config["checkpoint_every"], identity)
+    device = trainer.strategy.root_device
+    device = device if config["device"] is None else settings.device_of(config["device"])
+    leads = trainer.is_global_zero
+    with (
+        run_folder.claim(run.out, config["resume"], config["overwrite"]) if leads else nullcontext()
+    ):
+        checkpoint = run.out / CHECKPOINT_FILE
+        if config["resume"] and checkpoint.exists():
+            before = read_checkpoint(checkpoint)["afdm_torch"]["settings"]
+            run_folder.refuse_changes(run.out, before, identity)
+        elif leads and config["resume"] and (run.out / "counts.json").exists():
+            raise InputError(f"cannot resume {run.out}: it holds results but no {CHECKPOINT_FILE}")
+        if leads:
+            run_folder.record(run.out, config)
+        _fit(trainer, training, run.out, config["resume"])
+        if not leads:
+            return
+        path = run.out / weights.WEIGHTS_FILE
+        record = _with_learned_transmitter(run, link, waveform_name, learn)
+        arguments = _all_arguments(config["model"], model)
+        header = name, arguments, constellation.name, constellation.amplitudes, seed
+        stored = {key: value for key, value in config.items() if key != "out"}
+        weights.save_weights(path, model, weights.Header(*header, stored))
+        trained = {name: (model, {"weights": weights.read_weights(path).fingerprint()})}
+        comparison = Comparison(record, scenario, links, device, trained)
+        comparison.restore(run.out)
+        comparison.lead(run.out)
+
+
+def _fit(trainer: lightning.Trainer, training: Training, folder: Path, resume: bool) -> None:
+    way_on = f"resume=true out={shlex.quote(str(folder))}"
+    try:
+        fit.fit(trainer, training, folder, resume)
+    except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM
+        print(f"Interrupted. Continue from the last checkpoint with {way_on}", file=sys.stderr)
+        raise KeyboardInterrupt from None
+    except (Diverged, ProcessRaisedException) as error:
+        # From a spawned rank only the text of the traceback comes back.
+        cause = str(error).strip().splitlines()[-1]
+        if isinstance(error, ProcessRaisedException):
+            kind, _, cause = cause.partition(": ")
+            if not kind.endswith(("Diverged", "OSError", "InputError")):
+                raise
+        raise InputError(
+            f"training stopped: {cause}. The last good checkpoint, if any, is kept in {folder}"
+        ) from None
+
+
+def _learned_parts(learn: object) -> list[str]:
+    parts = learn if isinstance(learn, list) else [learn]
+    return [checks.choice("learn", part, ["c1", "c2", "constellation"]) for part in parts]
+
+
+def _make_learnable(link: Link, learn: list[str]) -> None:
+    if "constellation" in learn and link.constellation.bits_per_axis == 1:
+        raise InputError("learn=[constellation] moves the levels of qam16 or larger; this has one")
+    for rate in sorted({"c1", "c2"} & set(learn)):
+        if not isinstance(link.waveform, AFDM) or (rate == "c1" and link.pilots is not None):
+            raise InputError(f"learn=[{rate}] needs afdm first in waveforms, and c1 no pilot")
+        value = torch.tensor(getattr(link.waveform, rate), dtype=torch.float64)
+        setattr(link.waveform, rate, nn.Parameter(value))
+
+
+def _with_learned_transmitter(run: app.Run, link: Link, name: str, learn: list[str]) -> app.Run:
+    """Print what was learned as overrides, and return the run as it would be with them."""
+    config, overrides = copy.deepcopy(run.config), []
+    for part in learn:
+        if part == "constellation":
+            config["amplitudes"] = link.constellation.amplitudes
+            overrides.append(f"'amplitudes=[{','.join(map(str, config['amplitudes']))}]'")
+        else:
+            config["waveforms"][name][part] = rate_value(getattr(link.waveform, part))
+            overrides.append(f"waveforms.{name}.{part}={config['waveforms'][name][part]!r}")
+    if overrides:
+        print("Learned transmitter:", *overrides)
+    return app.Run(config, run.choices)
+
+
+def _recipe(run: app.Run, link: Link) -> Recipe:
+    values = run.config["training"]
+    if values["snr_db"] is None:
+        values["snr_db"] = list(_TRAINING_SNR_DB[link.constellation.bits_per_symbol])
+    return building.call("training", Recipe, values)
+
+
+def _behind_estimator(run: app.Run, model: nn.Module, link: Link) -> nn.Module:
+    estimator = settings.estimator_of(run)
+    if estimator is None or isinstance(model, PilotReceiver):
+        return model
+    return EstimateThenDetect(estimator[1], model, link.constellation)
+
+
+def _model_name(run: app.Run, model: nn.Module) -> str:
+    for name, kind in weights.MODELS.items():
+        if type(model) is kind:
+            return name
+    chosen = run.choices.get("model")
+    taken = {*weights.MODELS, *settings.group(run, "detectors")}
+    return type(model).__name__ if chosen is None or chosen in taken else chosen
+
+
+def _add_ml_if_feasible(run: app.Run, link: Link, model_name: str) -> None:
+    bits = link.data_symbols * link.constellation.bits_per_symbol
+    if bits <= _ML_JOINS_UP_TO_BITS and model_name != "ml":
+        detectors = run.config["detectors"] = settings.group(run, "detectors")
+        detectors.setdefault("ml", {"_target_": "afdm_torch.MLDetector"})
+
+
+def _all_arguments(node: dict, model: nn.Module) -> dict:
+    """With the defaults spelled out, so that a later change of one leaves the weights whole."""
+    parameters = inspect.signature(type(model)).parameters.values()
+    defaults = {p.name: p.default for p in parameters if isinstance(p.default, int | float | str)}
+    defaults.pop("n", None)
+    return defaults | {key: value for key, value in node.items() if key != "_target_"}
+
+
+def main() -> None:
+    app.launch(train, "train")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""Error counts, and the rates and confidence intervals that follow from them."""
+
+import math
+from dataclasses import astuple, dataclass
+
+from scipy.special import betaincinv
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Sums over frames. With a code, bits and errors are those of the decoded message."""
+
+    frames: int = 0
+    bits: int = 0
+    bit_errors: int = 0
+    frame_errors: int = 0
+    squared_errors: int = 0  # the sum of each frame's bit errors squared
+    truncated_frames: int = 0  # frames on which a search reached its budget
+    llrs: int = 0
+    cross_entropy: float = 0.0  # of the LLRs, in nats
+    tap_error: float = 0.0
+    tap_power: float = 0.0
+    seconds: float = 0.0
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def ber(self) -> float:
+        return self.bit_errors / self.bits
+
+    @property
+    def std_error(self) -> float:
+        """Of the BER, from the spread of errors between frames."""
+        spread = self.squared_errors - self.bit_errors**2 / self.frames
+        return math.sqrt(max(spread, 0) * self.frames / max(self.frames - 1, 1)) / self.bits
+
+    @property
+    def ber_interval(self) -> tuple[float, float]:
+        """Clopper-Pearson at the effective sample size (Korn and Graubard, 1998).
+
+        Without errors nothing is known about their clustering, so the bound is that of the
+        frame error rate, which the BER cannot exceed.
+        """
+        if self.bit_errors == 0:
+            return self.bler_interval
+        size: float = self.frames
+        if self.std_error > 0:
+            size = min(self.ber * (1 - self.ber) / self.std_error**2, self.bits)
+        return _clopper_pearson(self.ber * size, size)
+
+    @property
+    def bler(self) -> float:
+        return self.frame_errors / self.frames
+
+    @property
+    def bler_interval(self) -> tuple[float, float]:
+        return _clopper_pearson(self.frame_errors, self.frames)
+
+    @property
+    def mutual_information(self) -> float:
+        """Bits per coded bit that a decoder trusting the LLRs can get. Overconfidence lowers it."""
+        return 1 - self.cross_entropy / self.llrs / math.log(2)
+
+    @property
+    def nmse_db(self) -> float | None:
+        return 10 * math.log10(self.tap_error / self.tap_power) if self.tap_error else None
+
+
+def _clopper_pearson(events: float, trials: float) -> tuple[float, float]:
+    tail = (1 - CONFIDENCE) / 2
+    low = betaincinv(events, trials - events + 1, tail) if events > 0 else 0.0
+    high = betaincinv(events + 1, trials - events, 1 - tail) if events < trials else 1.0
+    return float(low), float(high)

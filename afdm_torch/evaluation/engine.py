@@ -1,0 +1,186 @@
+"""The Monte Carlo loop.
+
+Batch k of a scenario has a fixed size and its own random stream, and each point takes the
+batches in order. So counts do not depend on which other points run, on where a run was
+interrupted, or on how many processes share the work.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from tqdm import tqdm
+
+from afdm_torch import checks
+from afdm_torch.checks import InputError
+from afdm_torch.detectors.mfb import MatchedFilterBound
+from afdm_torch.estimators.base import Estimator
+from afdm_torch.estimators.receiver import EstimateThenDetect, PilotReceiver
+from afdm_torch.evaluation.counts import Counts
+from afdm_torch.evaluation.measure import measure
+from afdm_torch.evaluation.points import Curve, Point
+from afdm_torch.link import Link
+from afdm_torch.seeding import Split, batch_rng
+
+# Stored counts refer to the batches that these three define: changing one needs a new format.
+_FIRST_BATCH = 256
+_SYMBOLS_PER_BATCH = 2**18
+_TAP_VALUES_PER_BATCH = 2**21
+
+
+@dataclass(frozen=True)
+class Job:
+    point: Point
+    link: Link
+    model: nn.Module
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A point ends with the batch that brings `min_frame_errors`, or at exactly `max_frames`."""
+
+    min_frame_errors: int
+    max_frames: int
+
+    def __post_init__(self) -> None:
+        for name in ("min_frame_errors", "max_frames"):
+            object.__setattr__(self, name, checks.whole(name, getattr(self, name), 1))
+
+
+def compare(
+    links: Mapping[str, Link],
+    detectors: Mapping[str, nn.Module],
+    snr_db: Sequence[float],
+    min_frame_errors: int = 200,
+    max_frames: int = 1_000_000,
+    seed: int = 0,
+    scenario: str = "custom",
+) -> list[Point]:
+    """Simulate every detector on every link, all on the same bits, channels and noise.
+
+    The links are named by waveform and must share their size, constellation and channel model.
+    """
+    jobs = plan(scenario, links, detectors, lambda link: snr_db)
+    simulate(jobs, Limits(min_frame_errors, max_frames), checks.whole("seed", seed))
+    return [job.point for job in jobs]
+
+
+def plan(
+    scenario: str,
+    links: Mapping[str, Link],
+    detectors: Mapping[str, nn.Module],
+    snr_grid: Callable[[Link], Sequence[float]],
+    estimator: tuple[str, Estimator] | None = None,
+) -> list[Job]:
+    """One job per point. Each pairing is tried on one frame, so that mistakes show at once."""
+    if not links or not detectors:
+        raise InputError("nothing to compare: list at least one waveform and one detector")
+    if len({(k.waveform.n, k.constellation.name, id(k.channel)) for k in links.values()}) > 1:
+        raise InputError("the links must share n, the constellation and one channel model object")
+    jobs = []
+    for waveform, link in links.items():
+        trial = link(1, 20.0, seed=0)
+        for name, model in detectors.items():
+            csi, is_bound = "perfect", isinstance(model, MatchedFilterBound)
+            if isinstance(model, PilotReceiver):
+                csi = "estimated" if isinstance(model, EstimateThenDetect) else "learned"
+            elif estimator is not None and not is_bound:
+                csi, model = (
+                    estimator[0],
+                    EstimateThenDetect(estimator[1], model, link.constellation),
+                )
+            try:
+                measure(model.eval(), trial, link)
+            except InputError as error:
+                raise InputError(f"detectors: {name}: {error}") from None
+            curve = Curve(scenario, waveform, link.constellation.name, csi, name)
+            overhead = 0.0 if link.pilots is None else link.pilots.overhead
+            facts = overhead, link.bits_per_sample, link.code is not None, is_bound
+            for snr in sorted({checks.number("snr_db", snr) for snr in snr_grid(link)}):
+                jobs.append(Job(Point(curve, snr, link.ebn0_db(snr), *facts), link, model))
+    return jobs
+
+
+@torch.no_grad()
+def simulate(
+    jobs: Sequence[Job],
+    limits: Limits,
+    seed: int,
+    on_progress: Callable[[], None] = lambda: None,
+    sharded: bool = False,
+) -> None:
+    """Add to the counts of the jobs' points until each reaches its limit.
+
+    If `sharded`, the ranks of torch.distributed take batches in turn and all end with the counts.
+    """
+    rank, ranks = (dist.get_rank(), dist.get_world_size()) if sharded else (0, 1)
+    batches = enumerate(_batches(jobs[0].link))
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    with tqdm(
+        total=1.0, desc="Comparing", bar_format=layout, disable=rank > 0, mininterval=1
+    ) as bar:
+        while True:
+            turn = list(itertools.islice(batches, ranks))
+            start = turn[0][1].start
+            going = [job for job in jobs if not _is_done(job.point.counts, limits, start)]
+            bar.n = sum(_share_done(job.point.counts, limits) for job in jobs) / len(jobs)
+            done = f"{len(jobs) - len(going)}/{len(jobs)} points done"
+            bar.set_postfix_str(f"{done}, {min(start, limits.max_frames):,} frames", refresh=False)
+            bar.update(0)
+            if not going:
+                return
+            own = _run_batch(going, *turn[rank], limits, seed)
+            results: list = [own]
+            if sharded:
+                results = [None] * ranks
+                dist.all_gather_object(results, list(own))
+            for (_, frames), result in zip(turn, results, strict=True):
+                # Alone, `result` is lazy: each point is kept as soon as it is measured.
+                for number, counts in result:
+                    point = going[number].point
+                    if not _is_done(point.counts, limits, frames.start):
+                        point.counts += counts
+                        on_progress()
+
+
+def _batches(link: Link) -> Iterator[range]:
+    """The frame numbers of each batch. Sizes double, so that quick points stay quick."""
+    n, taps = link.waveform.n, link.channel.max_delay + 1
+    largest = max(1, min(_SYMBOLS_PER_BATCH // n, _TAP_VALUES_PER_BATCH // (n * taps)))
+    start = 0
+    while True:
+        size = min(max(start, _FIRST_BATCH), largest)
+        yield range(start, start + size)
+        start += size
+
+
+def _is_done(counts: Counts, limits: Limits, batch_start: int) -> bool:
+    # Errors end a point only between batches, even if an earlier run stopped inside one.
+    enough_errors = counts.frame_errors >= limits.min_frame_errors and counts.frames <= batch_start
+    return enough_errors or counts.frames >= limits.max_frames
+
+
+def _share_done(counts: Counts, limits: Limits) -> float:
+    shares = counts.frame_errors / limits.min_frame_errors, counts.frames / limits.max_frames
+    return min(1.0, max(shares))
+
+
+def _run_batch(
+    jobs: Sequence[Job], index: int, frames: range, limits: Limits, seed: int
+) -> Iterator[tuple[int, Counts]]:
+    stop = min(frames.stop, limits.max_frames)
+    draw, link = None, None
+    for number, job in enumerate(jobs):
+        first = max(frames.start, job.point.counts.frames)
+        if first >= stop:
+            continue
+        draw = draw or job.link.draw(len(frames), batch_rng(seed, Split.TEST, index))
+        if job.link is not link:
+            link, transmission = job.link, job.link.transmit(draw)
+        received = transmission.at(job.point.snr_db)
+        if stop - first < len(frames):
+            received = received[first - frames.start : stop - frames.start]
+        yield number, measure(job.model, received, job.link)

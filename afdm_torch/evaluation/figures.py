@@ -1,0 +1,103 @@
+"""Results as figures for a paper."""
+
+import io
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from afdm_torch import files
+from afdm_torch.evaluation.points import Point, by_curve, curve_labels
+from afdm_torch.evaluation.tables import printable, throughput
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F"]
+_MARKERS = "osD^PX*<>hp"
+
+
+class Quantity(NamedTuple):
+    """What a figure shows. One with an interval is an error rate, drawn on a log axis."""
+
+    label: str
+    value: Callable[[Point], float | None]
+    interval: Callable[[Point], tuple[float, float]] | None = None
+    against_ebn0: bool = False
+
+    def position(self, point: Point) -> float:
+        return point.ebn0_db if self.against_ebn0 else point.snr_db
+
+
+BER = Quantity("BER", lambda p: p.counts.ber, lambda p: p.counts.ber_interval)
+BLER = Quantity(
+    "BLER", lambda p: p.counts.bler if p.is_coded else None, lambda p: p.counts.bler_interval, True
+)
+NMSE = Quantity("Channel NMSE (dB)", lambda p: p.counts.nmse_db)
+THROUGHPUT = Quantity(
+    "Throughput (bits per sample)", lambda p: throughput(p) if p.overhead else None
+)
+INFORMATION = Quantity("Mutual information (bits per bit)", lambda p: p.counts.mutual_information)
+
+
+def plain(text: str) -> str:
+    """Keep Matplotlib from reading a name as mathematics, or as a hidden legend entry."""
+    text = printable(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def curves_figure(points: Iterable[Point], quantity: Quantity = BER) -> Figure:
+    """A figure of one quantity against SNR. Draw more on `figure.axes[0]` as you like."""
+    figure = Figure(figsize=(6.4, 4.8), dpi=200, layout="constrained")
+    draw_curves(figure.add_subplot(), points, quantity)
+    return figure
+
+
+def draw_curves(axes: Axes, points: Iterable[Point], quantity: Quantity = BER) -> None:
+    curves = by_curve(point for point in points if point.counts.frames)
+    curves = {key: own for key, own in curves.items() if quantity.value(own[0]) is not None}
+    title, labels = curve_labels(curves)
+    any_without_errors = False
+    for number, (curve, own) in enumerate(curves.items()):
+        colour, is_bound = _COLOURS[number % len(_COLOURS)], own[0].is_bound
+        if is_bound and sum(other[0].is_bound for other in curves.values()) == 1:
+            colour = "black"
+        x = np.array([quantity.position(point) for point in own])
+        y = np.array([quantity.value(point) for point in own], float)
+        if quantity.interval is not None:
+            low, high = np.array([quantity.interval(point) for point in own]).T
+            seen = y > 0
+            axes.vlines(x[seen], low[seen], high[seen], colour, linewidth=0.9)
+            axes.plot(x[~seen], high[~seen], "v", color=colour, markerfacecolor="none")
+            any_without_errors |= not seen.all()
+            y = np.where(seen, y, np.nan)
+        axes.plot(
+            x,
+            y,
+            color=colour,
+            linestyle="--" if is_bound else "-",
+            linewidth=1.3,
+            marker="_" if is_bound else _MARKERS[number % len(_MARKERS)],
+            markersize=4.5,
+            label=plain(labels[curve]) + " (bound)" * is_bound,
+        )
+    if any_without_errors:
+        style = {"marker": "v", "linestyle": "", "color": "black", "markerfacecolor": "none"}
+        axes.add_line(Line2D([], [], label="no errors: upper bound", **style))  # type: ignore[arg-type]
+    if quantity.interval is not None:
+        axes.set_yscale("log")
+    axes.set_xlabel("$E_b/N_0$ (dB)" if quantity.against_ebn0 else "SNR (dB)")
+    axes.set_ylabel(quantity.label + " (bars: 95% intervals)" * (quantity.interval is not None))
+    axes.set_title(plain(title), fontsize=10)
+    axes.grid(which="major", linewidth=0.6, alpha=0.6)
+    axes.grid(which="minor", linewidth=0.3, alpha=0.35)
+    if curves:
+        axes.legend(fontsize=8, ncols=1 + len(curves) // 13)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:])
+    files.write_atomically(path, content.getvalue())

@@ -1,0 +1,63 @@
+"""Counting one receiver's errors on one batch."""
+
+import math
+import time
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch.channels.operator import mean_energy
+from afdm_torch.checks import InputError
+from afdm_torch.estimators.receiver import receive
+from afdm_torch.evaluation.counts import Counts
+from afdm_torch.link import Frames, Link
+
+
+@torch.no_grad()
+def measure(model: nn.Module, frames: Frames, link: Link) -> Counts:
+    truncated = _truncated_frames(model)
+    _synchronize(frames.y.device)
+    start = time.perf_counter()
+    llr, taps = receive(model, frames, link)
+    _synchronize(frames.y.device)
+    seconds = time.perf_counter() - start
+
+    cross_entropy = _cross_entropy(llr, frames.bits)
+    if not math.isfinite(cross_entropy):
+        # NaN compares as bit 0, and would pass for a merely poor detector.
+        raise InputError(f"{type(model).__name__} gave LLRs that are not finite")
+    decided = llr.flatten(1) > 0 if link.code is None else link.code.decode(llr.flatten(1))
+    errors = (decided ^ frames.message).sum(1, dtype=torch.int32).long()
+    tap_error = tap_power = 0.0
+    if taps is not None:
+        tap_error = float(mean_energy(taps.values - frames.taps.values).sum())
+        tap_power = float(mean_energy(frames.taps.values).sum())
+    return Counts(
+        frames=len(errors),
+        bits=decided.numel(),
+        bit_errors=int(errors.sum()),
+        frame_errors=int(errors.count_nonzero()),
+        squared_errors=int(errors.square().sum()),
+        truncated_frames=_truncated_frames(model) - truncated,
+        llrs=llr.numel(),
+        cross_entropy=cross_entropy,
+        tap_error=tap_error,
+        tap_power=tap_power,
+        seconds=seconds,
+    )
+
+
+def _cross_entropy(llr: Tensor, bits: Tensor) -> float:
+    wrongness = bits.view(torch.uint8).to(llr.dtype).mul_(-2).add_(1).mul_(llr)
+    # softplus, arranged to avoid the slow log1p and the slow underflow of exp.
+    tail = wrongness.abs().clamp_max_(30).neg_().exp_().add_(1).log_()
+    return float(tail.sum()) + float(wrongness.clamp_min_(0).sum())
+
+
+def _truncated_frames(model: nn.Module) -> int:
+    return sum(getattr(module, "truncated_frames", 0) for module in model.modules())
+
+
+def _synchronize(device: torch.device) -> None:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)

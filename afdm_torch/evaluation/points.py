@@ -1,0 +1,104 @@
+"""The results of a comparison, and the file that stores them."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, astuple, dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from afdm_torch import checks, files
+from afdm_torch.checks import InputError
+from afdm_torch.evaluation.counts import Counts
+
+COUNTS_FILE = "counts.json"
+FORMAT = "afdm-torch counts"
+FORMAT_VERSION = 1
+
+
+class Curve(NamedTuple):
+    scenario: str
+    waveform: str
+    constellation: str
+    estimator: str
+    detector: str
+
+
+@dataclass
+class Point:
+    """One curve at one SNR.
+
+    Attributes:
+        overhead: the share of symbols spent on pilot and guards.
+        bits_per_sample: message bits per transmitted sample, before any loss to errors.
+        is_bound: whether the curve is a bound that no receiver can beat, not a receiver.
+    """
+
+    curve: Curve
+    snr_db: float
+    ebn0_db: float
+    overhead: float
+    bits_per_sample: float
+    is_coded: bool
+    is_bound: bool
+    counts: Counts = field(default_factory=Counts)
+
+
+def by_curve(points: Iterable[Point]) -> dict[Curve, list[Point]]:
+    """The simulated points of each curve, by ascending SNR."""
+    curves: dict[Curve, list[Point]] = {}
+    for point in points:
+        if point.counts.frames:
+            curves.setdefault(point.curve, []).append(point)
+    return {curve: sorted(own, key=lambda point: point.snr_db) for curve, own in curves.items()}
+
+
+def curve_labels(curves: Iterable[Curve]) -> tuple[str, dict[Curve, str]]:
+    """A title of what the curves share, and for each a label of what sets it apart."""
+    curves = list(curves)
+    varies = [len(set(column)) > 1 for column in zip(*curves, strict=True)]
+    if not any(varies):
+        varies = [name == "detector" for name in Curve._fields]
+
+    def words(curve: Curve, varying: bool) -> str:
+        named = curve._replace(estimator=f"{curve.estimator} CSI")
+        return ", ".join(word for word, v in zip(named, varies, strict=True) if v == varying)
+
+    title = words(curves[0], False) if curves else ""
+    return title, {curve: words(curve, True) for curve in curves}
+
+
+def save_points(folder: Path, points: Iterable[Point], settings: dict) -> None:
+    """`settings` holds all that the counts depend on, so that a resume can check it."""
+    rows = [asdict(point) | {"curve": point.curve._asdict()} for point in points]
+    content = {"format": FORMAT, "version": FORMAT_VERSION, "settings": settings, "points": rows}
+    files.write_atomically(folder / COUNTS_FILE, json.dumps(content, indent=1))
+
+
+def load_points(folder: str | Path) -> list[Point]:
+    """The simulated points of a run folder."""
+    return load_counts(Path(folder))[0]
+
+
+def load_counts(folder: Path) -> tuple[list[Point], dict]:
+    path = folder / COUNTS_FILE
+    text = files.read_text(path)
+    try:
+        content = json.loads(text)
+        files.check_format(path, content["format"], content["version"], FORMAT, FORMAT_VERSION)
+        points = [_point(row) for row in content["points"]]
+        return [point for point in points if point.counts.frames], dict(content["settings"])
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise InputError(f"{path}: damaged, or not a file of {FORMAT} ({error})") from None
+
+
+def _point(row: dict) -> Point:
+    curve = Curve(**{name: str(word) for name, word in row["curve"].items()})
+    point = Point(**row | {"curve": curve, "counts": Counts(**row["counts"])})
+    try:
+        for value in (point.snr_db, point.ebn0_db, point.overhead, *astuple(point.counts)):
+            checks.number("each count", value)
+    except InputError as error:
+        raise TypeError(error) from None
+    return point

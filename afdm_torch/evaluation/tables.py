@@ -1,0 +1,109 @@
+"""Results as CSV and as a table for the terminal."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+
+from afdm_torch.evaluation.points import Point, by_curve, curve_labels
+
+CSV_VERSION = 1
+
+
+def csv_text(points: Iterable[Point]) -> str:
+    rows = [_csv_row(point) for curve in by_curve(points).values() for point in curve]
+    text = io.StringIO()
+    if rows:
+        writer = csv.DictWriter(text, rows[0])
+        writer.writeheader()
+        writer.writerows(rows)
+    return text.getvalue()
+
+
+def spreadsheet_text(name: str) -> str:
+    """Keep a spreadsheet from reading a name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def printable(name: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in name)
+
+
+def terminal_table(points: Iterable[Point]) -> str:
+    curves = by_curve(points)
+    if not curves:
+        return "No point was simulated."
+    title, labels = curve_labels(curves)
+    rows = [_terminal_row(labels[curve], point) for curve, own in curves.items() for point in own]
+    header = [name for name in rows[0] if any(row[name] for row in rows)]
+    return f"{printable(title)}\n{aligned([header, *([row[n] for n in header] for row in rows)])}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Columns of text: the first to the left, the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            [printable(row[0]).ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]
+        ).rstrip()
+        for row in rows
+    )
+
+
+def _csv_row(point: Point) -> dict[str, object]:
+    counts = point.counts
+    ber_low, ber_high = counts.ber_interval
+    bler_low, bler_high = counts.bler_interval
+    names = {
+        name: spreadsheet_text(printable(word)) for name, word in point.curve._asdict().items()
+    }
+    values = {
+        "snr_db": point.snr_db,
+        "frames": counts.frames,
+        "bits": counts.bits,
+        "bit_errors": counts.bit_errors,
+        "frame_errors": counts.frame_errors,
+        "ber": counts.ber,
+        "ber_low": ber_low,
+        "ber_high": ber_high,
+        "seconds": round(counts.seconds, 6),
+        "std_error": counts.std_error,
+        "ebn0_db": point.ebn0_db,
+        "bler": counts.bler,
+        "bler_low": bler_low,
+        "bler_high": bler_high,
+        "mutual_information": counts.mutual_information,
+        "nmse_db": counts.nmse_db,
+        "overhead": point.overhead,
+        "throughput": throughput(point),
+        "truncated_frames": counts.truncated_frames,
+        "coded": int(point.is_coded),
+        "bound": int(point.is_bound),
+        "format_version": CSV_VERSION,
+    }
+    return names | values
+
+
+def throughput(point: Point) -> float:
+    """Message bits in error-free frames, per transmitted sample."""
+    return point.bits_per_sample * (1 - point.counts.bler)
+
+
+def _terminal_row(label: str, point: Point) -> dict[str, str]:
+    counts = point.counts
+    low, high = counts.ber_interval
+    bler = f"{counts.bler:.2e}" if counts.frame_errors else f"< {counts.bler_interval[1]:.1e}"
+    return {
+        "curve": label + " (bound)" * point.is_bound,
+        "SNR dB": f"{point.snr_db:.4g}",
+        "Eb/N0 dB": f"{point.ebn0_db:.4g}" * point.is_coded,
+        "BER": f"{counts.ber:.2e}" if counts.bit_errors else f"< {high:.1e}",
+        "95% interval": f"{low:.2e} to {high:.2e}" if counts.bit_errors else "no errors",
+        "BLER": bler * point.is_coded,
+        "MI": f"{counts.mutual_information:.4f}",
+        "NMSE dB": "" if counts.nmse_db is None else f"{counts.nmse_db:.1f}",
+        "overhead": f"{point.overhead:.1%}" if point.overhead else "",
+        "bits/sample": f"{throughput(point):.3f}" if point.overhead else "",
+        "frames": f"{counts.frames:,}",
+        "in error": f"{counts.frame_errors:,}",
+        "truncated": f"{counts.truncated_frames:,}" if counts.truncated_frames else "",
+    }

@@ -1,0 +1,106 @@
+"""Setting up and running Lightning's trainer."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from afdm_torch import building, checks
+from afdm_torch.checks import InputError
+from afdm_torch.training.checkpoints import (
+    CHECKPOINT_FILE,
+    SafeCheckpointIO,
+    SaveEvery,
+    read_checkpoint,
+)
+from afdm_torch.training.module import Training
+
+_MANAGED = {
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+    "check_val_every_n_epoch": None,
+    "max_epochs": -1,
+    "num_sanity_val_steps": 0,
+    "use_distributed_sampler": False,
+    "inference_mode": False,
+}
+
+
+class _Progress(TQDMProgressBar):
+    """One bar over all steps, where Lightning would show an endless epoch."""
+
+    def on_train_epoch_start(self, trainer: Any, *_: Any) -> None:
+        self.train_progress_bar.reset(trainer.max_steps)
+        self.train_progress_bar.initial = self.train_progress_bar.n = trainer.global_step
+        self.train_progress_bar.set_description("Training")
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
+        if trainer.global_step % self.refresh_rate == 0 or trainer.global_step == trainer.max_steps:
+            metrics = self.get_metrics(trainer, pl_module)
+            shown = {name: f"{value:.2e}" for name, value in metrics.items() if name != "v_num"}
+            self.train_progress_bar.n = trainer.global_step
+            self.train_progress_bar.set_postfix(shown)
+
+    def init_validation_tqdm(self) -> Any:
+        bar = super().init_validation_tqdm()
+        bar.close()
+        return bar
+
+
+def make_trainer(
+    options: dict, folder: Path, checkpoint_every: int, settings: dict
+) -> lightning.Trainer:
+    """A trainer from the user's `options`. It writes nothing until it is fitted."""
+    options = dict(options)
+    for name in ("max_steps", "val_check_interval", "log_every_n_steps"):
+        options[name] = checks.whole(f"trainer.{name}", options.get(name), 1)
+    options["val_check_interval"] = min(options["val_check_interval"], options["max_steps"])
+    options["log_every_n_steps"] = min(options["log_every_n_steps"], options["max_steps"])
+    for name in options.keys() & {*_MANAGED, "logger", "callbacks", "plugins"}:
+        raise InputError(f"trainer.{name} is set by afdm-train; the length is trainer.max_steps")
+    if options.get("strategy") in ("auto", "ddp") and options.get("devices") != 1:
+        # Plain ddp would run the whole command again in each child, a whole sweep included.
+        launched = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", 1)) > 1
+        options["strategy"] = "ddp" if launched else "ddp_spawn"
+    every = checks.whole("checkpoint_every", checkpoint_every, 1)
+    callbacks: list = [SaveEvery(folder / CHECKPOINT_FILE, every, settings)]
+    if options.get("enable_progress_bar", True):
+        callbacks.append(_Progress(refresh_rate=10))
+    logger = TensorBoardLogger(folder, "tensorboard", "training", default_hp_metric=False)
+    offered = _MANAGED | {"logger": logger, "callbacks": callbacks, "plugins": [SafeCheckpointIO()]}
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    try:
+        with _quiet():
+            return building.call("trainer", lightning.Trainer, options, **offered)
+    except InputError:
+        raise
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"trainer: {error}") from None
+
+
+def fit(trainer: lightning.Trainer, training: Training, folder: Path, resume: bool) -> None:
+    """Train, resuming from the folder's checkpoint if any, and leave the weights in `training`."""
+    path = folder / CHECKPOINT_FILE
+    saved = read_checkpoint(path) if resume and path.exists() else None
+    if saved is None or saved["global_step"] < trainer.max_steps:
+        with _quiet():
+            trainer.fit(training.train(), ckpt_path=path if saved else None)
+    else:
+        training.load_state_dict(saved["state_dict"])
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence Lightning's advice on data loaders, which does not apply to drawn frames."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended.*")
+        warnings.filterwarnings("ignore", ".*LeafSpec.*")
+        yield

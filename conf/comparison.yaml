@@ -1,0 +1,11 @@
+# Shared by afdm-compare and the comparison that ends afdm-train.
+defaults:
+  - command
+  - _self_
+
+resume: false  # continue or extend the run that is in `out`
+snr_db: null  # 10, [0, 2.5, 5] or "0:2:20"; null: 0 to 20 dB, or to 30 dB from 16-QAM up
+ebn0_db: null  # the same forms, in place of snr_db
+trained: []  # shipped names, weight files or run folders
+min_frame_errors: 200  # a point ends on this many frames in error...
+max_frames: 1000000  # ...or on this many frames

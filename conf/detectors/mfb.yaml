@@ -1,0 +1,2 @@
+# @package detectors.mfb
+_target_: afdm_torch.MatchedFilterBound

@@ -1,0 +1,3 @@
+# @package detectors.mmse
+_target_: afdm_torch.MMSEDetector
+gain: auto  # auto, mean or symbol

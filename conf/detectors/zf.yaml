@@ -1,0 +1,2 @@
+# @package detectors.zf
+_target_: afdm_torch.ZFDetector

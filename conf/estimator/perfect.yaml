@@ -1,0 +1,2 @@
+# The detector is given the true channel.
+name: perfect

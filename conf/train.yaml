@@ -1,0 +1,35 @@
+defaults:
+  - comparison
+  - _self_
+  - scenario: paths21
+  - waveforms: [afdm]  # training uses the first, the comparison all
+  - detectors: [mmse, vamp]  # ml joins them on frames of up to 16 bits
+  - estimator: perfect
+  - model: unfolded_ep
+  - experiment: null
+
+start_from: null  # a shipped name, weight file or run folder
+learn: []  # parts of the transmitter to train too: c1, c2, constellation
+checkpoint_every: 100  # steps
+device: null  # of the comparison; null: the trainer's
+max_frames: 100000
+
+training:
+  snr_db: null  # [lowest, highest], drawn uniformly per frame; null: by constellation
+  batch_size: 128  # frames per step and rank
+  learning_rate: 0.01  # Adam's peak; it falls linearly to 0
+  transmitter_learning_rate: 0.001
+  final_layers: 3  # the loss is the mean of this many last layers...
+  earlier_layer_weight: 0.02  # ...plus this much of each earlier one
+  snr_weight: 1.0  # a frame's loss is weighted by its linear SNR to this power
+  candidates: 1  # draw this many times the batch and favour the hard frames
+  validation_frames: 4096  # fixed, at the middle of snr_db
+
+trainer:  # any argument of lightning.Trainer
+  max_steps: 2000
+  accelerator: cpu
+  devices: 1
+  strategy: auto
+  gradient_clip_val: 0.1
+  val_check_interval: 200
+  log_every_n_steps: 10
