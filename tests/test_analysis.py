@@ -86,12 +86,12 @@ def test_design_finds_the_smallest_c1_that_separates_sparse_delays(n, delays, al
 
 def test_design_from_physical_units():
     # 540 km/h at 30 GHz is 15.01 kHz; 50 µs at 256 x 5 kHz is exactly 64 samples.
-    found = analysis.design_from_units(256, 30e9, 5e3, 540, 50e-6)
+    found = analysis.design_from_units(256, 30, 5, 540, 50_000)
     assert found.max_doppler == pytest.approx(150 * 30e9 / 299_792_458 / 5e3)
     assert (found.max_delay, found.reach, found.c1) == (64, 4, 9 / 512)
     assert not found.full_diversity
-    assert analysis.design_from_units(256, 30e9, 5e3, 540, 1e-6, doppler_guard=0).c1 == 7 / 512
-    assert analysis.design_from_units(256, 30e9, 5e3, 0, 1e-6).max_delay == 2
+    assert analysis.design_from_units(256, 30, 5, 540, 1000, doppler_guard=0).c1 == 7 / 512
+    assert analysis.design_from_units(256, 30, 5, 0, 1000).max_delay == 2
 
 
 @given(st.booleans(), st.integers(0, 14), st.sets(st.integers(0, 14), min_size=1), st.floats(0, 1))
@@ -186,7 +186,7 @@ def test_chirp_picture_shows_the_frequency_of_the_sent_samples():
     [
         (lambda: analysis.design(8, [], 1), "at least one entry"),
         (lambda: analysis.design(8, [0, 8], 1), "below n = 8"),
-        (lambda: analysis.design_from_units(64, 4e9, 15e3, 100, 300), "delay_spread_s"),
+        (lambda: analysis.design_from_units(64, 4e9, 15, 100, 300), "carrier_ghz"),
         (lambda: analysis.daft_rates(1, 1, 1, 1, 8, 1), "ad - bc must be 1"),
         (lambda: analysis.daft_rates(1, 0, 1, 1, 8, 1), "b must not be 0"),
         (lambda: analysis.path_positions(at.OFDM(8, 1), [0, 1], [0]), "one entry per delay"),

@@ -14,6 +14,7 @@ from afdm_torch.waveforms.base import Waveform, phasor
 _VALUES_PER_PASS = 2**19
 _MAX_PHI_VALUES = 2**22
 _WORK = 2**27  # n·P·(P + 8) per vector, summed: a few seconds on one core
+_SEARCH_ERRORS = 2**15  # a search has settled long before this
 _RANK_TOLERANCE = 1e-9  # of the largest singular value; rounding leaves about 1e-15
 
 
@@ -25,7 +26,8 @@ class ErrorVectors:
             reversing them negates them.
         data: the positions in the frame that carry the `symbols` data symbols.
         count: the number of non-zero δ, counting δ and -δ once.
-        limit: how many δ may be examined.
+        limit: how many δ may be enumerated.
+        search_limit: how many δ a search tries instead.
     """
 
     def __init__(self, link: Link, max_errors: int | None = None) -> None:
@@ -50,8 +52,9 @@ class ErrorVectors:
         self.steps, self._chance, self._bits = _differences(link.constellation.points.detach())
         self.count = len(self.steps) ** self.symbols // 2
         self.limit = max(16, _WORK // (size * (self.paths + 8)))
+        self.search_limit = min(self.limit, _SEARCH_ERRORS)
         if max_errors is not None:
-            self.limit = checks.whole("max_errors", max_errors, 1, 2**40)
+            self.limit = self.search_limit = checks.whole("max_errors", max_errors, 1, 2**40)
 
     @property
     def enumerable(self) -> bool:

@@ -71,24 +71,25 @@ def design(
 
 def design_from_units(
     n: int,
-    carrier_hz: float,
-    spacing_hz: float,
+    carrier_ghz: float,
+    subcarrier_spacing_khz: float,
     speed_kmh: float,
-    delay_spread_s: float,
+    max_delay_ns: float,
     doppler_guard: int | None = None,
 ) -> Design:
-    """`design` for every delay up to `delay_spread_s`, at the sample rate `n · spacing_hz`.
+    """`design` for every delay up to `max_delay_ns`, at a sample rate of n subcarrier spacings.
 
-    `delay_spread_s` is the delay of the last path after the first, not the RMS spread.
+    `max_delay_ns` is the whole delay spread, from the first path to the last, not its RMS value.
 
-    >>> found = design_from_units(256, 4e9, 15e3, speed_kmh=500, delay_spread_s=2.5e-6)
+    >>> found = design_from_units(256, 4, 15, speed_kmh=500, max_delay_ns=2500)
     >>> found.max_delay, round(found.max_doppler, 3), found.c1 * 512
     (10, 0.124, 3.0)
     """
     n = checks.whole("n", n, 1, checks.MAX_N)
-    spacing_hz = checks.positive("spacing_hz", spacing_hz)
-    speed = checks.number("speed_kmh", speed_kmh, 0) / 3.6
-    doppler_hz = speed / speed_of_light * checks.positive("carrier_hz", carrier_hz)
-    symbols = checks.number("delay_spread_s", delay_spread_s, 0, 1 / spacing_hz) * spacing_hz
-    max_delay = math.ceil(symbols * n - 1e-9)  # rounding error must not add a sample
-    return design(n, range(max_delay + 1), doppler_hz / spacing_hz, doppler_guard)
+    # The bounds catch values given in hertz.
+    carrier = 1e9 * checks.number("carrier_ghz", carrier_ghz, 1e-3, 1e3)
+    spacing = 1e3 * checks.number("subcarrier_spacing_khz", subcarrier_spacing_khz, 1e-3, 1e4)
+    doppler = checks.number("speed_kmh", speed_kmh, 0) / 3.6 / speed_of_light * carrier
+    delay = 1e-9 * checks.number("max_delay_ns", max_delay_ns, 0, 1e9 / spacing)
+    max_delay = math.ceil(delay * n * spacing - 1e-9)  # rounding error must not add a sample
+    return design(n, range(max_delay + 1), doppler / spacing, doppler_guard)

@@ -73,7 +73,7 @@ def worst_of(vectors: ErrorVectors, errors: Tensor, waveform: Waveform) -> Diver
 
 def _search(vectors: ErrorVectors, waveform: Waveform) -> Diversity:
     """Spend half the limit on patterns known to lose rank, and half on varying the worst δ."""
-    half = max(1, vectors.limit // 2)
+    half = max(1, vectors.search_limit // 2)
     size = min(half, 128, max(1, 2**19 // vectors.symbols))
     patterns = islice(_patterns(vectors, waveform), half)
     batches = iter(lambda: list(islice(patterns, size)), [])
