@@ -11,9 +11,18 @@ from afdm_torch.detectors.ep import EPDetector
 from afdm_torch.detectors.mfb import MatchedFilterBound
 from afdm_torch.detectors.ml import MLDetector
 from afdm_torch.detectors.mmse import MMSEDetector
+from afdm_torch.detectors.mp import MPDetector
+from afdm_torch.detectors.mrc_dfe import MRCDFEDetector
+from afdm_torch.detectors.neural.gnn import GNNDetector
+from afdm_torch.detectors.neural.oampnet import OAMPNet
 from afdm_torch.detectors.neural.unfolded_ep import UnfoldedEP
+from afdm_torch.detectors.sphere import SphereDetector
 from afdm_torch.detectors.vamp import VAMPDetector
 from afdm_torch.detectors.zf import ZFDetector
+from afdm_torch.estimators.bem import BEMEstimator
+from afdm_torch.estimators.paths import PathEstimator
+from afdm_torch.estimators.receiver import EstimateThenDetect, PilotReceiver, Reception
+from afdm_torch.estimators.unfolded import UnfoldedReceiver
 from afdm_torch.link import Link
 from afdm_torch.scenario import Scenario, load_scenario
 from afdm_torch.waveforms.daft import AFDM, DAFTOFDM, OCDM, OFDM

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from afdm_torch import checks
 from afdm_torch.checks import InputError
+from afdm_torch.kernels import denoise, runtime
 
 BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "qam16": 4, "qam64": 6, "qam256": 8}
 
@@ -102,6 +103,11 @@ class Constellation(nn.Module):
 
     def posterior(self, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance of each symbol given `estimate = symbol + CN(0, variance)`."""
+        if self._compiled_serves(estimate, variance):
+            mean, spread = torch.empty_like(estimate), estimate.real.new_empty(estimate.shape)
+            inputs = self.levels(estimate), _parts(estimate), variance
+            runtime.launch(denoise.posterior, *inputs, _parts(mean), spread)
+            return mean, spread
         mean, spread = self.axis_posterior(self.to_axes(estimate), variance[..., None])
         # Adding slices is several times faster than reducing an axis of length two.
         return self.from_axes(mean), functools.reduce(torch.add, spread.unbind(-1))
@@ -118,8 +124,13 @@ class Constellation(nn.Module):
 
     def nearest(self, estimate: Tensor) -> Tensor:
         """The closest point to each estimate."""
-        values = self.to_axes(estimate.detach())
-        steps = self.levels(values).detach()[: len(self._rank)].sort().values
+        estimate = estimate.detach()
+        steps = self.levels(estimate).detach()[: len(self._rank)].sort().values
+        if self._compiled_serves(estimate):
+            points = torch.empty_like(estimate)
+            runtime.launch(denoise.nearest, steps, _parts(estimate), _parts(points))
+            return points
+        values = self.to_axes(estimate)
         size, result = values.abs(), steps[0]
         for inner, outer in zip(steps[:-1], steps[1:], strict=True):
             result = result + (size - (inner + outer) / 2).sign_().clamp_min_(0) * (outer - inner)
@@ -137,11 +148,23 @@ class Constellation(nn.Module):
             level = self.levels(values)[0]
             sign = torch.tanh(values * (2 * level / variance))
             return level * sign, level.square() * (1 - sign.square())
-        return self._weighted_moments(torch.softmax(self._log_weights(values, variance), 0))
+        weights, _ = _relative_weights(self._log_weights(values, variance), 0)
+        return self._weighted_moments(weights / weights.sum(0))
 
     def join_axes(self, llr: Tensor) -> Tensor:
         """`[bits per axis, ..., n, axes]` to `[..., n, bits per symbol]`."""
-        return llr.movedim(0, -2).flatten(-2)
+        return torch.cat(llr.unbind(0), -1)
+
+    def _compiled_serves(self, estimate: Tensor, *others: Tensor) -> bool:
+        return (
+            self.axes == 2
+            and estimate.dtype == torch.complex64
+            and estimate.ndim == 2
+            and estimate.is_contiguous()
+            and all(other.shape in (estimate.shape, (len(estimate), 1)) for other in others)
+            and runtime.usable(estimate)
+            and not runtime.needs_gradient(estimate, *others, *self.parameters())
+        )
 
     def _log_weights(self, values: Tensor, variance: Tensor) -> Tensor:
         # Levels go first so that every step vectorises over the long axes.
@@ -164,7 +187,7 @@ def label_llrs(log_weights: Tensor, max_log: bool = False) -> Tensor:
         halves = log_weights.unflatten(0, (2, -1))
         zero, one = pool(halves, 1, max_log)
         llrs.append(one - zero)
-        log_weights = (torch.maximum if max_log else torch.logaddexp)(halves[0], halves[1])
+        log_weights = pool(halves, 0, max_log) if halves.shape[1] > 1 else halves[0]
     return torch.stack(llrs)
 
 
@@ -172,7 +195,20 @@ def pool(log_weights: Tensor, dim: int, max_log: bool) -> Tensor:
     """Add weights along `dim` in the log domain, or keep the largest."""
     if log_weights.shape[dim] == 1:
         return log_weights.squeeze(dim)
-    return log_weights.amax(dim) if max_log else log_weights.logsumexp(dim)
+    if max_log:
+        return log_weights.amax(dim)
+    weights, peak = _relative_weights(log_weights, dim)
+    return weights.sum(dim).log() + peak.squeeze(dim)
+
+
+def _relative_weights(log_weights: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """Weights over the largest, and its logarithm. The floor avoids exp's slow underflow."""
+    peak = log_weights.detach().amax(dim, keepdim=True)
+    return (log_weights - peak).clamp_min(-40).exp(), peak
+
+
+def _parts(symbols: Tensor) -> Tensor:
+    return torch.view_as_real(symbols.resolve_conj()).flatten(1)
 
 
 def _gray_amplitude(label: int, bits: int) -> int:

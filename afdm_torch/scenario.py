@@ -113,7 +113,8 @@ def scenario_from(settings: object, name: str) -> Scenario:
     if not isinstance(settings, Mapping) or "channel" not in settings or "n" not in settings:
         raise InputError("scenario must be a mapping with at least n and channel")
     n = checks.whole("scenario.n", settings["n"], 1, checks.MAX_N)
-    channel = building.build("scenario.channel", settings["channel"], n=n)
+    prefix = settings.get("prefix")
+    channel = building.build("scenario.channel", settings["channel"], n=n, prefix=prefix)
     return building.call("scenario", Scenario, {"name": name, **settings, "channel": channel})
 
 

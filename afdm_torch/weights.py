@@ -17,7 +17,10 @@ from torch import Tensor, nn
 from afdm_torch import building, checks, files
 from afdm_torch.checks import InputError
 from afdm_torch.constellation import Constellation
+from afdm_torch.detectors.neural.gnn import GNNDetector
+from afdm_torch.detectors.neural.oampnet import OAMPNet
 from afdm_torch.detectors.neural.unfolded_ep import UnfoldedEP
+from afdm_torch.estimators.unfolded import UnfoldedReceiver
 
 WEIGHTS_FILE = "detector.safetensors"
 FORMAT = "afdm-torch weights"
@@ -25,6 +28,9 @@ FORMAT_VERSION = 1
 MAX_BYTES = 4 * 2**30
 MODELS: dict[str, Callable[..., nn.Module]] = {
     "unfolded_ep": UnfoldedEP,
+    "oampnet": OAMPNet,
+    "gnn": GNNDetector,
+    "unfolded_receiver": UnfoldedReceiver,
 }
 
 

@@ -57,6 +57,10 @@ class DataChannel(Operator):
         return _gain(loss[:, self.data], shift.dtype)
 
     @property
+    def even_gains(self) -> bool:
+        return self.whole.even_gains
+
+    @property
     def values_per_frame(self) -> int:
         return self.whole.values_per_frame * (1 + self.whole.shape[2] - self.shape[2])
 

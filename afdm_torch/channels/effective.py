@@ -81,6 +81,11 @@ class EffectiveChannel(Operator):
         )
 
     @property
+    def grid(self) -> tuple[int, int] | None:
+        step = self.waveform.interleave
+        return (self.shape[2] // step, step) if self.even_gains else None
+
+    @property
     def values_per_frame(self) -> int:
         return self._band.shape[1] * self.shape[2]
 

@@ -76,6 +76,11 @@ class Operator(ABC):
         return False
 
     @property
+    def grid(self) -> tuple[int, int] | None:
+        """A cyclic grid of the symbols on which `|HᴴH|` depends only on their offset, if any."""
+        return None
+
+    @property
     def values_per_frame(self) -> int:
         """Roughly how many numbers a solve holds for one frame, to size batches."""
         return self.shape[1] * self.shape[2]

@@ -67,6 +67,10 @@ class FixedPaths(Profile):
         self.fading = checks.flag("fading", fading)
         if fading and phases_deg is not None:
             raise InputError("phases_deg needs fading=false: fading gains have random phases")
+        if not fading and len(set(zip(delays, dopplers, strict=True))) < len(delays):
+            raise InputError(
+                "without fading, paths at one delay and Doppler are one path: join them"
+            )
         phases = np.radians(_per_path("phases_deg", phases_deg, len(delays)))
         amplitudes = np.sqrt(self.table.powers) * np.exp(1j * phases)
         self._amplitudes = torch.from_numpy(amplitudes).to(torch.complex64)

@@ -5,46 +5,43 @@ from torch import Tensor
 
 from afdm_torch import checks
 from afdm_torch.channels.operator import Operator
-from afdm_torch.checks import InputError
 from afdm_torch.constellation import Constellation
 from afdm_torch.detectors.base import Detector
-from afdm_torch.detectors.real_model import normal_equations
+from afdm_torch.detectors.candidates import Candidate, misfit_of
+from afdm_torch.detectors.real_model import check_dense_size, normal_equations
 from afdm_torch.kernels import gaussian, runtime
 
-MAX_DENSE_SYMBOLS = 4096
+_SMALLEST_RATIO, _LARGEST_RATIO = 1e-4, 0.9
 _LARGEST_COMPILED = 512  # unknowns; past this, eight frames no longer fit in the cache
-
-
-def check_dense_size(name: str, n: int) -> None:
-    if n > MAX_DENSE_SYMBOLS:
-        raise InputError(
-            f"{name} works on the dense matrix and takes up to {MAX_DENSE_SYMBOLS} symbols "
-            f"(got {n}); vamp is linear in n"
-        )
 
 
 class EPDetector(Detector):
     """Expectation propagation (Céspedes, Olmos, Sánchez-Fernández and Pérez-Cruz, 2014).
 
-    Each iteration inverts a dense matrix in float64, so it costs O(n³).
+    Each iteration inverts a dense matrix in float64, so it costs O(n³). A frame's LLRs come from
+    the iteration whose decisions best explain `y`.
 
     Args:
         damping: the share of each old site that is kept.
-        variance_floor: the least posterior variance, as a share of the cavity's. It keeps an
-            early wrong decision open to change.
+        pooling: how far each site's variance is drawn towards the frame's mean. The textbook's 0
+            lets single sites grow certain too early.
+        temperature: a factor on the variance that the denoiser assumes. Above 1 it keeps early
+            wrong decisions open to change.
     """
 
     def __init__(
         self,
         constellation: Constellation,
         iterations: int = 20,
-        damping: float = 0.8,
-        variance_floor: float = 0.05,
+        damping: float = 0.1,
+        pooling: float = 0.7,
+        temperature: float = 1.3,
     ) -> None:
         super().__init__(constellation)
         self.iterations = checks.whole("iterations", iterations, 1, 10_000)
-        self.damping = checks.number("damping", damping, 0, 1)
-        self.variance_floor = checks.number("variance_floor", variance_floor, 1e-6, 1)
+        self.damping = checks.number("damping", damping, 0, 0.99)
+        self.pooling = checks.number("pooling", pooling, 0, 1)
+        self.temperature = checks.number("temperature", temperature, 0.1, 10)
 
     def check_size(self, n: int) -> None:
         check_dense_size("ep", n)
@@ -57,20 +54,33 @@ class EPDetector(Detector):
         gram, matched = normal_equations(y.to(torch.complex128), h.to(torch.complex128), shape[2])
         weight = 2 / noise_var.double()[:, None]
         gram, matched = gram * weight[..., None], matched * weight
-        precision, pull = torch.full_like(matched, shape[2]), torch.zeros_like(matched)
+        site_mean, deviation = torch.zeros_like(matched), torch.full_like(matched, shape[2] ** -0.5)
+        best = None
         for _ in range(self.iterations):
-            mean, variance = _marginals(gram, precision, matched + pull)
+            precision = deviation.square().reciprocal()
+            mean, variance = _marginals(gram, precision, matched + site_mean * precision)
             cavity_precision = torch.maximum(1 / variance - precision, 1e-12 * precision)
-            cavity_mean = (mean / variance - pull) / cavity_precision
-            mean, variance = constellation.axis_posterior(cavity_mean, 2 / cavity_precision)
-            floor = self.variance_floor / (cavity_precision + shape[2])
-            posterior_precision = 1 / torch.maximum(variance, floor)
-            new_precision = posterior_precision - cavity_precision
-            new_pull = mean * posterior_precision - cavity_mean * cavity_precision
-            # A site whose precision would turn negative keeps its old value.
-            step = (1 - self.damping) * (new_precision > 0).double()
-            precision, pull = precision.lerp(new_precision, step), pull.lerp(new_pull, step)
-        llr = constellation.axis_llr(cavity_mean.view(shape), 2 / cavity_precision.view(shape))
+            cavity_mean = (mean / variance - site_mean * precision) / cavity_precision
+            nearest = constellation.nearest(constellation.from_axes(cavity_mean.view(shape)))
+            misfit = misfit_of(nearest.to(y.dtype), y, h, noise_var[:, None])
+            best = Candidate(cavity_mean, 2 / cavity_precision, misfit).or_better(best)
+
+            tempered = self.temperature / cavity_precision
+            mean, variance = constellation.axis_posterior(cavity_mean, 2 * tempered)
+            # The posterior's variance over the cavity's. Above 1 a site's precision would be
+            # negative; capping it, with the mean still matched, keeps the matrix definite.
+            ratio = variance / tempered
+            ratio = ratio.lerp(ratio.mean(1, keepdim=True), self.pooling)
+            ratio = torch.maximum(
+                ratio, _SMALLEST_RATIO * cavity_precision / (cavity_precision + 1)
+            )
+            ratio = ratio.clamp_max(_LARGEST_RATIO)
+            site_mean = ((mean - ratio * cavity_mean) / (1 - ratio)).lerp(site_mean, self.damping)
+            deviation = (
+                (ratio / (1 - ratio) / cavity_precision).sqrt().lerp(deviation, self.damping)
+            )
+        assert best is not None
+        llr = constellation.axis_llr(best.estimate.view(shape), best.error.view(shape))
         return llr.to(noise_var.dtype)
 
 
@@ -80,7 +90,7 @@ def _marginals(gram: Tensor, precision: Tensor, target: Tensor) -> tuple[Tensor,
     inputs = gram, precision, target
     if size <= _LARGEST_COMPILED and runtime.usable(gram) and not runtime.needs_gradient(*inputs):
         moments = target.new_empty(batch, size, 2)
-        runtime.launch(gaussian.marginals, *inputs, moments.flatten(1))
+        runtime.launch(gaussian.marginals, gram.flatten(1), precision, target, moments.flatten(1))
         return moments.unbind(2)
     lower = torch.linalg.cholesky_ex(gram + torch.diag_embed(precision)).L
     eye = torch.eye(size, dtype=gram.dtype, device=gram.device)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from afdm_torch.channels.operator import Operator
+from afdm_torch.channels.operator import Gain, Operator
 
 GAINS = ("auto", "mean", "symbol")
 _SMALLEST = 1e-12
@@ -14,7 +14,14 @@ def unbiased_solve(y: Tensor, h: Operator, shift: Tensor, gain: str) -> tuple[Te
 
     The variance is `[batch, 1]` with the mean gain and `[batch, n]` with each symbol's own.
     """
-    estimate, (passed, lost) = h.solve(y, shift)
+    estimate, mean = h.solve(y, shift)
+    factor, error = unbiasing(h, shift, mean, gain)
+    return scaled(estimate, factor), error
+
+
+def unbiasing(h: Operator, shift: Tensor, mean: Gain, gain: str) -> tuple[Tensor, Tensor]:
+    """The factor that makes an LMMSE estimate unbiased, and the error variance after it."""
+    passed, lost = mean
     passed, lost = passed.clamp_min(_SMALLEST), lost.clamp_min(_SMALLEST)
     if gain == "symbol":
         passed, lost = h.symbol_gain(shift)
@@ -24,7 +31,7 @@ def unbiased_solve(y: Tensor, h: Operator, shift: Tensor, gain: str) -> tuple[Te
             own = h.symbol_gain(shift)
         passed, lost = own.gain * (passed / passed.detach()), own.loss * (lost / lost.detach())
     inverse = passed.clamp_min(_SMALLEST).reciprocal()
-    return scaled(estimate, inverse), lost.clamp_min(_SMALLEST) * inverse
+    return inverse, lost.clamp_min(_SMALLEST) * inverse
 
 
 def scaled(values: Tensor, factor: Tensor) -> Tensor:

@@ -4,6 +4,17 @@ import torch
 from torch import Tensor
 
 from afdm_torch.channels.operator import Operator
+from afdm_torch.checks import InputError
+
+MAX_DENSE_SYMBOLS = 4096
+
+
+def check_dense_size(name: str, n: int) -> None:
+    if n > MAX_DENSE_SYMBOLS:
+        raise InputError(
+            f"{name} works on the dense matrix and takes up to {MAX_DENSE_SYMBOLS} symbols "
+            f"(got {n}); vamp is linear in n"
+        )
 
 
 def normal_equations(y: Tensor, h: Operator, axes: int) -> tuple[Tensor, Tensor]:
@@ -11,10 +22,13 @@ def normal_equations(y: Tensor, h: Operator, axes: int) -> tuple[Tensor, Tensor]
 
     The `d = n·axes` unknowns are ordered symbol by symbol, real part first.
     """
-    y, h, _ = h.relax(y) if h.shape[1] == h.shape[2] else (y, h, None)
-    columns = h.dense().mT
-    if axes == 2:
-        columns = torch.stack([columns, 1j * columns], 2).flatten(1, 2)
-    rows = torch.view_as_real(columns.resolve_conj()).flatten(2)
-    received = torch.view_as_real(y.resolve_conj()).flatten(1)
-    return rows @ rows.mT, (rows * received[:, None]).sum(2)
+    relaxed = h.relax(y)
+    if relaxed.data is None:
+        y, h, _ = relaxed
+    columns = h.dense().mT.resolve_conj()
+    matched = torch.view_as_real(h.adjoint(y))[..., :axes].flatten(1)
+    if axes == 1:
+        rows = torch.view_as_real(columns).flatten(2)
+        return rows @ rows.mT, matched
+    gram = columns @ columns.mH
+    return torch.view_as_real(torch.stack([gram, 1j * gram], 2)).flatten(3).flatten(1, 2), matched

@@ -1,8 +1,5 @@
 """Vector approximate message passing over the banded solve."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,21 +8,22 @@ from afdm_torch import checks
 from afdm_torch.channels.operator import Operator
 from afdm_torch.constellation import Constellation
 from afdm_torch.detectors.base import Detector
-from afdm_torch.detectors.vamp_layer import Controls, Problem, State, first_state, next_state
+from afdm_torch.detectors.candidates import Candidate
+from afdm_torch.detectors.vamp_layer import (
+    Controls,
+    Problem,
+    State,
+    assess,
+    first_state,
+    linear_step,
+    update,
+)
 from afdm_torch.seeding import complex_normal
 
-# A later round replaces the best so far unless its decisions are e^2 times less likely.
-_MARGIN = 2.0
 _SETTLED_CHANGE = 0.003
 _PLAUSIBLE_DEVIATIONS = 3.0
 _RESTART_VARIANCE = 0.5
 _RESTARTS_AT_ONCE = 4
-
-
-class _Best(NamedTuple):
-    estimate: Tensor
-    error: Tensor
-    misfit: Tensor
 
 
 class VAMPDetector(Detector):
@@ -46,10 +44,10 @@ class VAMPDetector(Detector):
     def __init__(
         self,
         constellation: Constellation,
-        iterations: int = 20,
-        damping: float = 0.2,
+        iterations: int = 30,
+        damping: float = 0.1,
         early_exit: bool = True,
-        restarts: int = 0,
+        restarts: int = 8,
     ) -> None:
         super().__init__(constellation)
         self.iterations = checks.whole("iterations", iterations, 1, 10_000)
@@ -57,29 +55,31 @@ class VAMPDetector(Detector):
         self.early_exit = checks.flag("early_exit", early_exit)
         self.restarts = checks.whole("restarts", restarts, 0, 1_000)
 
-    def control(self, statistics: Callable[[], Tensor], memory: Tensor) -> tuple[Controls, Tensor]:
-        return Controls(self.damping), memory
+    def pose(self, y: Tensor, h: Operator, noise_var: Tensor) -> Problem:
+        return Problem.of(y, h, noise_var)
 
     def advance(self, problem: Problem, state: State) -> State:
-        return next_state(problem, state, self.constellation, self.control)
+        estimate, error, _ = linear_step(problem, state)
+        state, _ = assess(problem, state, estimate, error, self.constellation)
+        return update(problem, state, estimate, error, self.constellation, Controls(self.damping))
 
     def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
-        problem = Problem.of(y, h, noise_var)
+        problem = self.pose(y, h, noise_var)
         best = self._run(problem, first_state(problem, self.memory_size))
         for done in range(0, self.restarts if checks.has_values(y) else 0, _RESTARTS_AT_ONCE):
             doubtful = (~_plausible(best.misfit, problem)).nonzero()[:, 0]
             if len(doubtful):
                 count = min(_RESTARTS_AT_ONCE, self.restarts - done)
-                best = _merge(best, doubtful, self._restart(problem[doubtful], count, done), 0)
+                best = self._restart(problem[doubtful], count, done).or_better(best, doubtful)
         return self.constellation.llr(problem.on_data(best.estimate), problem.on_data(best.error))
 
-    def _run(self, problem: Problem, state: State) -> _Best:
+    def _run(self, problem: Problem, state: State) -> Candidate:
         frames = torch.arange(len(problem.y), device=problem.y.device)
         state = self.advance(problem, state)
-        best = _Best(state.estimate, state.error, state.misfit)
+        best = Candidate(state.estimate, state.error, state.misfit)
         for _ in range(1, self.iterations):
             state = self.advance(problem, state)
-            best = _merge(best, frames, _Best(state.estimate, state.error, state.misfit), _MARGIN)
+            best = Candidate(state.estimate, state.error, state.misfit).or_better(best, frames)
             if self.early_exit and checks.has_values(frames):
                 settled = (state.change < _SETTLED_CHANGE) & _plausible(state.misfit, problem)
                 going = (~settled).nonzero()[:, 0]
@@ -89,7 +89,7 @@ class VAMPDetector(Detector):
                     frames, problem, state = frames[going], problem[going], state.select(going)
         return best
 
-    def _restart(self, problem: Problem, count: int, seed: int) -> _Best:
+    def _restart(self, problem: Problem, count: int, seed: int) -> Candidate:
         batch, _, n = problem.h.shape
         frames = torch.arange(batch, device=problem.y.device)
         copies = problem[frames.repeat_interleave(count)]
@@ -98,26 +98,10 @@ class VAMPDetector(Detector):
         state = state._replace(prior_mean=(_RESTART_VARIANCE**0.5 * offsets).repeat(batch, 1))
         found = self._run(copies, state)
         winners = found.misfit.view(batch, count).argmin(1) + count * frames
-        return _Best(*(value[winners] for value in found))
+        return Candidate(*(value[winners] for value in found))
 
 
 def _plausible(misfit: Tensor, problem: Problem) -> Tensor:
     """With the right decisions the misfit is a sum of m unit exponentials."""
     observations = problem.h.shape[1]
     return misfit < observations + _PLAUSIBLE_DEVIATIONS * observations**0.5
-
-
-def _merge(best: _Best, frames: Tensor, new: _Best, margin: float) -> _Best:
-    """Take `new`, which is about `frames`, where it fits no worse than `best` by `margin`."""
-    old = _Best(*(value[frames] for value in best)) if len(frames) < len(best.misfit) else best
-    better = new.misfit < old.misfit + margin
-    merged = _Best(
-        torch.where(better, new.estimate, old.estimate),
-        torch.where(better, new.error, old.error),
-        torch.minimum(new.misfit, old.misfit),
-    )
-    if old is best:
-        return merged
-    return _Best(
-        *(whole.index_copy(0, frames, part) for whole, part in zip(best, merged, strict=True))
-    )

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from afdm_torch import checks
+from afdm_torch.channels.operator import VALUES_PER_PASS
 from afdm_torch.channels.taps import Taps
+from afdm_torch.estimators.basis import SoftSymbols, values_per_frame
 from afdm_torch.waveforms.pilots import PilotLayout
-
-SoftSymbols = tuple[Tensor, Tensor]
 
 
 class Estimate(NamedTuple):
@@ -25,7 +26,7 @@ class Estimator(nn.Module):
     implements `estimate`.
 
     Args:
-        rounds: how often detection and estimation are repeated after the first time.
+        rounds: how often estimation and detection are repeated after the first time.
     """
 
     def __init__(self, rounds: int = 0) -> None:
@@ -40,9 +41,21 @@ class Estimator(nn.Module):
         data: SoftSymbols | None = None,
     ) -> Estimate:
         checks.signal("y", y, layout.waveform.n)
-        return self.estimate(y, layout, checks.per_frame("noise_var", noise_var, y), data)
+        noise_var = checks.per_frame("noise_var", noise_var, y)
+        parts = [
+            self.estimate(y[some], layout, noise_var[some], data and (data[0][some], data[1][some]))
+            for some in passes(len(y), layout)
+        ]
+        taps = Taps(torch.cat([part.taps.values for part in parts]), parts[0].taps.max_doppler)
+        return Estimate(taps, torch.cat([part.error for part in parts]).to(noise_var.dtype))
 
     def estimate(
         self, y: Tensor, layout: PilotLayout, noise_var: Tensor, data: SoftSymbols | None
     ) -> Estimate:
         raise NotImplementedError
+
+
+def passes(batch: int, layout: PilotLayout) -> list[slice]:
+    """The batch in parts whose likelihoods fit in memory."""
+    size = max(1, VALUES_PER_PASS // values_per_frame(layout))
+    return [slice(first, first + size) for first in range(0, batch, size)]

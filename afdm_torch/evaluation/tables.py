@@ -67,7 +67,7 @@ def _csv_row(point: Point) -> dict[str, object]:
         "ber_high": ber_high,
         "seconds": round(counts.seconds, 6),
         "std_error": counts.std_error,
-        "ebn0_db": point.ebn0_db,
+        "ebn0_db": round(point.ebn0_db, 6),
         "bler": counts.bler,
         "bler_low": bler_low,
         "bler_high": bler_high,

@@ -105,13 +105,11 @@ def _marginals(worker: int, workers: int, data: tuple) -> None:
     for first in range(start, stop, LANES):
         load_frames(vector[:count].reshape(count, LANES), precisions, first)
         for i in range(size):
-            for k in range(i if i < count else 0, size):
-                put(rows, i, k, zero)
             if i < count:
-                for lane in range(LANES):
-                    source = grams[min(first + lane, len(grams) - 1), i]
-                    for k in range(i + 1):
-                        rows[i, k, lane] = source[k]
+                used = min(i - i % LANES + LANES, count)
+                load_frames(rows[i, :used], grams, first, i * count)
+            for k in range(i + 1 if i < count else 0, size):
+                put(rows, i, k, zero)
             put(rows, i, i, get(rows, i, i) + (get(vector, i, 0) if i < count else one))
         _eliminate(rows, scaled, pivots)
         load_frames(vector[:count].reshape(count, LANES), targets, first)

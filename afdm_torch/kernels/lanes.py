@@ -24,7 +24,6 @@ from afdm_torch.kernels.runtime import serial
 
 _BYTES = 64
 _FUSE = ("contract",)
-_TILE = 64
 
 
 class Lanes(types.Type):
@@ -186,27 +185,62 @@ def scratch(rows: int, columns: int, lanes: int, like: np.ndarray) -> np.ndarray
     return memory[skip : skip + size].reshape(rows, columns, lanes)
 
 
+@intrinsic
+def _transpose(_: Any, source: Any, row: Any, column: Any, target: Any, at: Any, like: Any) -> Any:
+    """Copy a square of lanes x lanes reals, transposed, to `target[at[0]:, at[1]:]`."""
+    lanes = _cell_type(like).vector.count
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def pointers(kind: Any, value: Any, first_row: Any, first_column: Any) -> list:
+            array = context.make_array(kind)(context, builder, value)
+            vector = ir.VectorType(context.get_data_type(kind.dtype), lanes).as_pointer()
+            width = builder.extract_value(array.shape, 1)
+            rows = [builder.add(first_row, first_row.type(step)) for step in range(lanes)]
+            offsets = [builder.add(builder.mul(r, width), first_column) for r in rows]
+            return [builder.bitcast(builder.gep(array.data, [o]), vector) for o in offsets]
+
+        half = lanes // 2
+        masks = [[start + i // 2 + i % 2 * lanes for i in range(lanes)] for start in (0, half)]
+        shuffles = [ir.VectorType(ir.IntType(32), lanes)(mask) for mask in masks]
+        rows = [builder.load(p, align=4) for p in pointers(source, *arguments[:3])]
+        # Interleaving the two halves log2(lanes) times is a transposition.
+        for _ in range(lanes.bit_length() - 1):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in shuffles]
+        kind = ir.VectorType(context.get_data_type(target.dtype), lanes)
+        convert = (
+            builder.fpext if target.dtype.bitwidth > source.dtype.bitwidth else builder.fptrunc
+        )
+        corner = _parts(builder, arguments[4])
+        for value, pointer in zip(rows, pointers(target, arguments[3], *corner), strict=True):
+            builder.store(convert(value, kind), pointer, align=4)
+        return context.get_dummy_value()
+
+    index = types.intp
+    return types.void(source, index, index, target, types.UniTuple(index, 2), like), generate
+
+
 @serial
-def load_frames(cells: np.ndarray, frames: np.ndarray, first: int) -> None:
-    """Fill the lanes from the real rows `frames[first:]`, repeating the last if too few."""
+def load_frames(cells: np.ndarray, frames: np.ndarray, first: int, skip: int = 0) -> None:
+    """Fill the lanes from the real rows `frames[first:, skip:]`, repeating the last if too few."""
     count, lanes = cells.shape
-    for start in range(0, count, _TILE):
-        tile = cells[start : start + _TILE]
-        for lane in range(lanes):
-            row = frames[min(first + lane, len(frames) - 1), start : start + _TILE]
-            for index in range(len(tile)):
-                tile[index, lane] = row[index]
+    squares = count - count % lanes if first + lanes <= len(frames) else 0
+    for start in range(0, squares, lanes):
+        _transpose(frames, first, skip + start, cells, (start, 0), cells)
+    for lane in range(lanes):
+        for index in range(squares, count):
+            cells[index, lane] = frames[min(first + lane, len(frames) - 1), skip + index]
 
 
 @serial
 def store_frames(cells: np.ndarray, frames: np.ndarray, first: int) -> None:
     count, lanes = cells.shape
-    for start in range(0, count, _TILE):
-        tile = cells[start : start + _TILE]
-        for lane in range(min(lanes, len(frames) - first)):
-            row = frames[first + lane, start : start + _TILE]
-            for index in range(len(tile)):
-                row[index] = tile[index, lane]
+    squares = count - count % lanes if first + lanes <= len(frames) else 0
+    for start in range(0, squares, lanes):
+        _transpose(cells, start, 0, frames, (first, start), cells)
+    for lane in range(min(lanes, len(frames) - first)):
+        for index in range(squares, count):
+            frames[first + lane, index] = cells[index, lane]
 
 
 @serial

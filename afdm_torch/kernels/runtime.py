@@ -21,6 +21,10 @@ threaded: Callable[[Callable], Any] = numba.njit(parallel=True, **_OPTIONS)
 
 _enabled = True
 
+# Once glibc has freed a block of this size it keeps smaller ones for reuse. Otherwise it returns
+# each batch's tensors to the system, and a fifth of the time goes into faulting them back in.
+torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
 
 def usable(*tensors: Tensor) -> bool:
     """Whether kernels can stand in for plain torch on these tensors."""

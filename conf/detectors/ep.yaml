@@ -1,5 +1,6 @@
 # @package detectors.ep
 _target_: afdm_torch.EPDetector
 iterations: 20
-damping: 0.8
-variance_floor: 0.05
+damping: 0.1
+pooling: 0.7
+temperature: 1.3

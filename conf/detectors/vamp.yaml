@@ -1,6 +1,6 @@
 # @package detectors.vamp
 _target_: afdm_torch.VAMPDetector
-iterations: 20
-damping: 0.2
+iterations: 30
+damping: 0.1
 early_exit: true
-restarts: 0
+restarts: 8

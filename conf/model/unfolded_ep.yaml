@@ -1,7 +1,7 @@
 _target_: afdm_torch.UnfoldedEP
-layers: 20
+layers: 30
 training_layers: 10
 hidden: 32
-damping: 0.2
+damping: 0.1
 early_exit: true
-restarts: 0
+restarts: 8

@@ -9,7 +9,6 @@ channel:
   variable: null  # the array's name, if the file holds several
   max_doppler: null  # in subcarrier spacings; needed if the taps vary within a frame
   shares: [0.7, 0.1, 0.2]  # training, validation, comparison
-  prefix: ${..prefix}
 prefix: null
 doppler_guard: null
 delay_bins: null

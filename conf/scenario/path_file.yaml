@@ -6,7 +6,6 @@ channel:
   _target_: afdm_torch.channels.PathFile
   file: null
   subcarrier_spacing_khz: null  # needed for columns in seconds or hertz
-  prefix: ${..prefix}
 prefix: null
 doppler_guard: null
 delay_bins: null

@@ -1,0 +1,43 @@
+"""Choosing among an iterative detector's answers, which do not always improve."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from afdm_torch.channels.operator import Operator, mean_energy
+
+# Later answers have the better soft values, so one wins unless it is e^2 times less likely.
+_MARGIN = 2.0
+
+
+@torch.no_grad()
+def misfit_of(points: Tensor, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
+    """`|y - H·points|² / N0` as `[batch, 1]`: about m if the points are the sent ones."""
+    return mean_energy(y - h(points))[:, None] * h.shape[1] / noise_var
+
+
+class Candidate(NamedTuple):
+    """The demapper's input, and the least misfit seen so far."""
+
+    estimate: Tensor
+    error: Tensor
+    misfit: Tensor
+
+    def or_better(self, earlier: "Candidate | None", frames: Tensor | None = None) -> "Candidate":
+        """This answer where it is good enough, else the earlier one.
+
+        `frames` says which of the earlier frames this answer is about, if not all.
+        """
+        if earlier is None:
+            return self
+        if frames is not None and len(frames) < len(earlier.misfit):
+            merged = self.or_better(Candidate(*(part.index_select(0, frames) for part in earlier)))
+            pairs = zip(earlier, merged, strict=True)
+            return Candidate(*(whole.index_copy(0, frames, part) for whole, part in pairs))
+        wins = self.misfit < earlier.misfit + _MARGIN
+        return Candidate(
+            torch.where(wins, self.estimate, earlier.estimate),
+            torch.where(wins, self.error, earlier.error),
+            torch.minimum(self.misfit, earlier.misfit),
+        )

@@ -1,0 +1,145 @@
+"""A receiver that unfolds channel estimation and detection together."""
+
+import torch
+from torch import Tensor, nn
+
+from afdm_torch import checks
+from afdm_torch.channels.data_channel import remove_pilot
+from afdm_torch.channels.effective import EffectiveChannel
+from afdm_torch.channels.operator import energy
+from afdm_torch.channels.taps import Taps
+from afdm_torch.constellation import Constellation
+from afdm_torch.detectors.base import prepare
+from afdm_torch.detectors.neural.unfolded_ep import UnfoldedEP
+from afdm_torch.detectors.vamp_layer import first_state
+from afdm_torch.estimators.base import passes
+from afdm_torch.estimators.basis import Basis, Likelihood, SoftSymbols, basis_of, likelihood
+from afdm_torch.estimators.receiver import PilotReceiver, Reception
+from afdm_torch.waveforms.pilots import PilotLayout
+
+_FEATURES = 6
+
+
+class UnfoldedReceiver(PilotReceiver):
+    """Stages of channel estimation, each followed by layers of unfolded EP.
+
+    In each stage a small convolutional network reads the evidence for a path at every delay and
+    Doppler, and proposes the frame's own delay-Doppler power spectrum. That is the prior of an
+    LMMSE estimate from the pilot and the soft symbols so far. All stages share their weights.
+
+    Args:
+        stages: at inference.
+        layers_per_stage: of unfolded EP.
+        training_stages: the stages that training unrolls.
+    """
+
+    def __init__(
+        self,
+        constellation: Constellation,
+        stages: int = 6,
+        training_stages: int = 4,
+        layers_per_stage: int = 3,
+        hidden: int = 32,
+        channels: int = 16,
+    ) -> None:
+        super().__init__()
+        self.constellation = constellation
+        self.stages = checks.whole("stages", stages, 1, 1_000)
+        self.training_stages = checks.whole("training_stages", training_stages, 1, 100)
+        self.layers_per_stage = checks.whole("layers_per_stage", layers_per_stage, 1, 100)
+        self.detector = UnfoldedEP(constellation, hidden=hidden)
+        channels = checks.whole("channels", channels, 1, 1_024)
+        self.spectrum = nn.Sequential(
+            nn.Conv1d(_FEATURES, channels, 5, padding=2), nn.SiLU(), nn.Conv1d(channels, 2, 1)
+        )
+        # From the doubt about the data: factors on the evidence, the floor and the error.
+        self.trust = nn.Sequential(nn.Linear(3, channels), nn.SiLU(), nn.Linear(channels, 3))
+        for last in (self.spectrum[-1], self.trust[-1]):
+            for parameter in last.parameters():
+                nn.init.zeros_(parameter)
+
+    def forward(self, y: Tensor, layout: PilotLayout, noise_var: float | Tensor) -> Reception:
+        noise_var = checks.per_frame(
+            "noise_var", noise_var, checks.signal("y", y, layout.waveform.n)
+        )
+        llrs, values = [], []
+        for some in passes(len(y), layout):
+            stage_llrs, taps = self._unroll(y[some], layout, noise_var[some], self.stages)
+            llrs.append(stage_llrs[-1])
+            values.append(taps.values)
+        return Reception(torch.cat(llrs), Taps(torch.cat(values), layout.max_doppler))
+
+    def layer_llrs(self, y: Tensor, layout: PilotLayout, noise_var: Tensor) -> list[Tensor]:
+        """The LLRs after each of the training stages."""
+        return self._unroll(y, layout, noise_var, self.training_stages)[0]
+
+    def _unroll(
+        self, y: Tensor, layout: PilotLayout, noise_var: Tensor, stages: int
+    ) -> tuple[list[Tensor], Taps]:
+        basis, detector = basis_of(layout), self.detector
+        doubt, error = torch.ones_like(noise_var), torch.ones_like(noise_var)
+        data: SoftSymbols | None = None
+        state, llrs = None, []
+        for _ in range(stages):
+            context = torch.stack([doubt, noise_var, error], 1).detach().clamp(1e-4, 10).log() / 4
+            factors = self.trust(context.to(next(self.parameters()).dtype)).to(doubt.dtype).exp()
+            with torch.no_grad():
+                seen = likelihood(y, layout, noise_var, data)
+            mean, error = seen.posterior(self._prior_root(seen, basis, factors[:, :2]))
+            taps = basis.taps(mean, y.dtype)
+            error = error.to(doubt.dtype)
+            clean, h = remove_pilot(y, EffectiveChannel(layout.waveform, taps), layout)
+            problem = detector.pose(clean, *prepare(clean, h, noise_var + error * factors[:, 2]))
+            state = state or first_state(problem, detector.memory_size)
+            for _ in range(self.layers_per_stage):
+                state = detector.advance(problem, state)
+            soft = problem.on_data(state.estimate), problem.on_data(state.error)
+            llrs.append(self.constellation.llr(*soft))
+            with torch.no_grad():
+                data = self.constellation.posterior(*soft)
+                doubt = data[1].mean(1)
+        return llrs, taps
+
+    def _prior_root(self, seen: Likelihood, basis: Basis, factors: Tensor) -> Tensor:
+        """A square root of the coefficients' prior covariance, block-diagonal over delays."""
+        with torch.no_grad():
+            gain, score = _evidence(seen, basis)
+            batch, delays, grid = score.shape
+            relative = score - score.amax(2, keepdim=True)
+            edge = (basis.dopplers / max(basis.max_doppler, 1e-9)).square().expand_as(score)
+            features = [
+                score.asinh() / 4,
+                relative.asinh() / 2,
+                score.amax(2, keepdim=True).asinh().expand_as(score) / 4,
+                (gain + 1e-4).log() / 4,
+                edge,
+                edge**8,
+            ]
+        dtype = next(self.parameters()).dtype
+        out = self.spectrum(torch.stack(features, 2).flatten(0, 1).to(dtype))
+        bias, level = out.double().unflatten(0, (batch, delays)).unbind(2)
+        # Untrained, this is near the posterior of one path per delay, plus a faint even floor.
+        weights = torch.softmax(factors[:, :1, None] * relative + bias, 2)
+        powers = weights * (gain + 0.1 / delays) * level.clamp(-8, 8).exp()
+        powers = powers + 1e-4 * factors[:, 1:, None] / (grid * delays)
+        outer = basis.tones[:, :, None] * basis.tones.conj()[:, None]
+        blocks = torch.view_as_complex(torch.tensordot(powers, torch.view_as_real(outer), 1))
+        size = blocks.shape[-1]
+        eye = torch.eye(size, dtype=blocks.dtype, device=blocks.device)
+        roots = torch.linalg.cholesky_ex(blocks + 1e-9 * eye).L
+        return torch.diag_embed(roots.permute(0, 2, 3, 1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
+
+
+def _evidence(seen: Likelihood, basis: Basis) -> tuple[Tensor, Tensor]:
+    """The power and the log-likelihood ratio of a path at each `[delay, Doppler]`.
+
+    The other delays enter through their posterior under an even prior.
+    """
+    size = len(basis.powers)
+    delays = seen.matched.shape[1] // size
+    mean, own = seen.posterior(basis.even_root(delays))[0], seen.blocks(size)
+    matched = seen.unexplained(mean).unflatten(1, (delays, size))
+    matched = matched + (own * mean.unflatten(1, (delays, 1, size))).sum(3)
+    precision = basis.strength(own) + delays
+    correlation = energy(matched @ basis.tones.mH)
+    return correlation / precision.square(), correlation / precision - (precision / delays).log()

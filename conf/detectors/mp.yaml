@@ -1,0 +1,5 @@
+# @package detectors.mp
+_target_: afdm_torch.MPDetector
+iterations: 30
+damping: 0.65
+entries: 32

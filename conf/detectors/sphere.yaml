@@ -1,0 +1,3 @@
+# @package detectors.sphere
+_target_: afdm_torch.SphereDetector
+max_nodes: 1000000

@@ -1,0 +1,2 @@
+_target_: afdm_torch.BEMEstimator
+rounds: 0  # data-aided rounds

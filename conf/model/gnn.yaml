@@ -1,0 +1,4 @@
+_target_: afdm_torch.GNNDetector
+layers: 6
+hidden: 16
+neighbours: 8

@@ -1,0 +1,2 @@
+_target_: afdm_torch.OAMPNet
+layers: 10
