@@ -1,5 +1,6 @@
 """Differentiable AFDM links, classical baselines and neural receivers."""
 
+from afdm_torch import channels
 from afdm_torch.channels.dense import DenseChannel
 from afdm_torch.channels.effective import EffectiveChannel
 from afdm_torch.channels.ltv import AWGN, LTVChannel
@@ -29,3 +30,43 @@ from afdm_torch.waveforms.daft import AFDM, DAFTOFDM, OCDM, OFDM
 from afdm_torch.waveforms.otfs import OTFS
 from afdm_torch.waveforms.pilots import PilotLayout
 from afdm_torch.weights import load_detector
+
+__all__ = [
+    "AFDM",
+    "AWGN",
+    "BEMEstimator",
+    "Constellation",
+    "DAFTOFDM",
+    "DenseChannel",
+    "EPDetector",
+    "EffectiveChannel",
+    "EstimateThenDetect",
+    "GNNDetector",
+    "InputError",
+    "LTVChannel",
+    "Link",
+    "MLDetector",
+    "MMSEDetector",
+    "MPDetector",
+    "MRCDFEDetector",
+    "MatchedFilterBound",
+    "OAMPNet",
+    "OCDM",
+    "OFDM",
+    "OTFS",
+    "PathEstimator",
+    "Paths",
+    "PilotLayout",
+    "PilotReceiver",
+    "Reception",
+    "Scenario",
+    "SphereDetector",
+    "Taps",
+    "UnfoldedEP",
+    "UnfoldedReceiver",
+    "VAMPDetector",
+    "ZFDetector",
+    "load_detector",
+    "load_scenario",
+    "channels",
+]

@@ -97,9 +97,12 @@ class Constellation(nn.Module):
             values = nn.functional.pad(values, (0, 1))
         return torch.view_as_complex(values.contiguous())
 
-    def llr(self, estimate: Tensor, variance: Tensor) -> Tensor:
-        """Exact LLRs `[..., n, bits]` given `estimate = symbol + CN(0, variance)`."""
-        return self.axis_llr(self.to_axes(estimate), variance[..., None])
+    def llr(self, estimate: Tensor, variance: Tensor, max_log: bool = False) -> Tensor:
+        """LLRs `[..., n, bits]` given `estimate = symbol + CN(0, variance)`.
+
+        They are exact, unless `max_log` asks for those whose signs are the nearest point's bits.
+        """
+        return self.axis_llr(self.to_axes(estimate), variance[..., None], max_log)
 
     def posterior(self, estimate: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance of each symbol given `estimate = symbol + CN(0, variance)`."""
@@ -136,11 +139,11 @@ class Constellation(nn.Module):
             result = result + (size - (inner + outer) / 2).sign_().clamp_min_(0) * (outer - inner)
         return self.from_axes(torch.copysign(result, values))
 
-    def axis_llr(self, values: Tensor, variance: Tensor) -> Tensor:
+    def axis_llr(self, values: Tensor, variance: Tensor, max_log: bool = False) -> Tensor:
         """As `llr`, from `[..., n, axes]`; `variance` is twice the variance on each axis."""
         if self.bits_per_axis == 1:
             return values * (-4 * self.levels(values)[0] / variance)
-        return self.join_axes(label_llrs(self._log_weights(values, variance)))
+        return self.join_axes(label_llrs(self._log_weights(values, variance), max_log))
 
     def axis_posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """As `posterior`, per axis; `variance` is twice the variance on each axis."""

@@ -1,5 +1,9 @@
+import importlib
 import os
+import sys
+import warnings
 
+import pytest
 import torch
 from hypothesis import settings
 
@@ -9,3 +13,17 @@ settings.load_profile("seeded")
 # Tests run in parallel processes; more threads in each would only contend.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs `afdm-<name> arguments...` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [f"afdm-{name}", *arguments])
+        importlib.import_module(f"afdm_torch.cli.{name}").main()
+
+    return run

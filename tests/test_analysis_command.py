@@ -1,30 +1,23 @@
 """afdm-analyze, run in this process as a user would type it."""
 
 import json
-import sys
-import warnings
 
 import pytest
 
 import afdm_torch as at
 from afdm_torch import analysis
-from afdm_torch.cli import analyze, compare
 
 APART = "scenario=two_path_apart"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
-
-    def command(*arguments, main=analyze.main, out="out"):
-        monkeypatch.setattr(sys, "argv", ["command", f"out={out}", *arguments])
-        main()
+def run(command, tmp_path):
+    def with_results(*arguments, name="analyze", out="out"):
+        command(name, f"out={out}", *arguments)
         path = tmp_path / out / "analysis.json"
         return json.loads(path.read_text()) if path.exists() else None
 
-    return command
+    return with_results
 
 
 def test_fixed_paths_get_every_result_and_a_rerun_replaces_them(run, tmp_path, capsys):
@@ -86,7 +79,7 @@ def test_a_channel_of_taps_gets_what_needs_no_paths(run, tmp_path):
 
 
 def test_bounds_are_drawn_only_over_a_run_of_the_same_link(run, monkeypatch):
-    run(APART, "detectors=[ml]", "snr_db=[5]", "max_frames=256", main=compare.main, out="ml")
+    run(APART, "detectors=[ml]", "snr_db=[5]", "max_frames=256", name="compare", out="ml")
     with pytest.raises(SystemExit, match="waveforms.afdm.c2 was None"):
         run(APART, "simulated=ml", "waveforms.afdm.c2=0.1")
     with pytest.raises(SystemExit, match="another link"):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.constants import speed_of_light
 
 from afdm_torch import checks
+from afdm_torch.channels.units import doppler_hz
 from afdm_torch.waveforms.daft import doppler_reach
 
 
@@ -89,7 +89,7 @@ def design_from_units(
     # The bounds catch values given in hertz.
     carrier = 1e9 * checks.number("carrier_ghz", carrier_ghz, 1e-3, 1e3)
     spacing = 1e3 * checks.number("subcarrier_spacing_khz", subcarrier_spacing_khz, 1e-3, 1e4)
-    doppler = checks.number("speed_kmh", speed_kmh, 0) / 3.6 / speed_of_light * carrier
+    doppler = doppler_hz(speed_kmh, carrier)
     delay = 1e-9 * checks.number("max_delay_ns", max_delay_ns, 0, 1e9 / spacing)
     max_delay = math.ceil(delay * n * spacing - 1e-9)  # rounding error must not add a sample
     return design(n, range(max_delay + 1), doppler / spacing, doppler_guard)

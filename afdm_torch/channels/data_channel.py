@@ -75,7 +75,7 @@ class DataChannel(Operator):
         return DataChannel(self.whole.to(dtype), self.data)
 
     def _known_covariance(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """With C the whole frame's error covariance: known positions k, `L Lᴴ = C_kk`, `L⁻¹C_k:`."""
+        """For the whole frame's error covariance C: known places k, `L Lᴴ = C_kk`, `L⁻¹C_k:`."""
         batch, m, n = self.whole.shape
         is_data = torch.zeros(n, device=self.device).index_fill(0, self.data, 1)
         known = is_data.argsort(stable=True)[: n - len(self.data)]

@@ -125,7 +125,8 @@ class RandomPaths(Profile):
         else:
             order = rng.random((batch, self._width * (self.max_delay + 1)))
             cells = order.argpartition(self.paths - 1, axis=1)[:, : self.paths]
-            delays, dopplers = cells // self._width, cells % self._width - self.max_doppler
+            delays = cells // self._width
+            dopplers = (cells % self._width).astype(float) - self.max_doppler
         gains = complex_normal(rng, *shape) * self.paths**-0.5
         return Paths(gains, torch.from_numpy(delays), torch.from_numpy(dopplers))
 

@@ -12,11 +12,11 @@ from afdm_torch import checks, extras
 from afdm_torch.channels import pulse
 from afdm_torch.channels.profiles import Profile
 from afdm_torch.channels.taps import Taps
+from afdm_torch.channels.units import doppler_hz
 from afdm_torch.checks import InputError
 from afdm_torch.seeding import Split
 
 MAX_DOPPLER = 32
-_SPEED_OF_LIGHT = 299_792_458
 # Sionna sums 20 sinusoids per path and instant, so it is asked for a few instants only. With
 # at most this turn between them, a polynomial through the nearest 8 is exact to 1e-5.
 _RADIANS_PER_KNOT = 0.5
@@ -50,8 +50,8 @@ class TDL(Profile):
         carrier = 1e9 * checks.number("carrier_ghz", carrier_ghz, 1e-3, 1e3)
         spacing = 1e3 * checks.number("subcarrier_spacing_khz", subcarrier_spacing_khz, 1e-3, 1e4)
         spread = 1e-9 * checks.number("delay_spread_ns", delay_spread_ns, 1e-2, 1e6)
-        speed = checks.number("speed_kmh", speed_kmh, 0) / 3.6
-        self.max_doppler = speed / _SPEED_OF_LIGHT * carrier / spacing
+        self.max_doppler = doppler_hz(speed_kmh, carrier) / spacing
+        speed = speed_kmh / 3.6
         self.fractional = self.max_doppler > 0
         if self.max_doppler > min(MAX_DOPPLER, self.n / 2):
             raise InputError(

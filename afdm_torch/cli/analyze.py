@@ -73,11 +73,6 @@ def analyze(run: app.Run) -> None:
     example = scenario.channel.draw(
         1, batch_rng(checks.whole("seed", config["seed"]), Split.TEST, 0)
     )
-    if not config["overwrite"] and (run.out / run_folder.CONFIG_FILE).exists():
-        raise InputError(
-            f"out: {run.out} already holds a run; choose another out=, or replace it with "
-            "overwrite=true"
-        )
 
     report = Report(values={"format_version": 1, "scenario": scenario.name})
     _design(report, scenario, config["physical"])

@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,8 +43,11 @@ def launch(task: Callable[[Run], None], config_name: str) -> None:
     def job(config: DictConfig) -> None:
         # A sweep's job may start in a fresh process.
         _prepare_process()
+        # In a sweep an error passes through Hydra, which names the job and runs the others.
+        alone = HydraConfig.get().mode != RunMode.MULTIRUN
         try:
-            task(_resolve(config, config_name))
+            with short_errors() if alone else nullcontext():
+                task(_resolve(config, config_name))
         except KeyboardInterrupt:
             raise SystemExit(130) from None
 
@@ -74,7 +77,7 @@ def short_errors() -> Iterator[None]:
     except OSError as error:
         sys.exit(
             f"error: {error}. What was last saved is intact; "
-            "mend the cause, then continue with resume=true."
+            "training and comparisons continue from it with resume=true."
         )
 
 
@@ -83,10 +86,10 @@ def _prepare_process() -> None:
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    if threading.current_thread() is threading.main_thread():
-        # Schedulers end a job with SIGTERM; treat it like Ctrl-C, unless a launcher has a plan.
-        if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
-            signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Schedulers end a job with SIGTERM; treat it like Ctrl-C, unless a launcher has a plan.
+    unhandled = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if unhandled and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 def _resolve(config: DictConfig, config_name: str) -> Run:

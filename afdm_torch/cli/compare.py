@@ -23,7 +23,7 @@ def compare(run: app.Run) -> None:
         if sharded and dist.get_rank() > 0:
             comparison.follow()
             return
-        with run_folder.claim(run.out, run.config["resume"], run.config["overwrite"]):
+        with run_folder.claim(run.out, run.config["overwrite"], run.config["resume"]):
             comparison.restore(run.out)
             run_folder.record(run.out, run.config)
             comparison.lead(run.out, sharded)

@@ -23,15 +23,19 @@ _RESULTS = [
         for kind in ("png", "pdf")
     ),
     *(CONFIG_FILE, "environment.json", "ber.csv", "counts.json", "tensorboard"),
-    *("last.ckpt", "detector.safetensors"),
+    *("last.ckpt", "detector.safetensors", "analysis.txt"),
 ]
 _PACKAGES = ["afdm-torch", "torch", "numpy", "numba", "scipy", "lightning", "hydra-core"]
 
 
 @contextmanager
-def claim(folder: Path, resume: object = False, overwrite: object = False) -> Iterator[None]:
-    """Hold `folder` for one run. `overwrite` removes an earlier run's files and no others."""
-    if checks.flag("resume", resume) & checks.flag("overwrite", overwrite):
+def claim(folder: Path, overwrite: object, resume: object = None) -> Iterator[None]:
+    """Hold `folder` for one run. `overwrite` removes an earlier run's files and no others.
+
+    `resume` is None for a command that cannot resume.
+    """
+    checks.flag("overwrite", overwrite)
+    if resume is not None and checks.flag("resume", resume) and overwrite:
         raise InputError("resume=true and overwrite=true exclude each other")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -47,7 +51,8 @@ def claim(folder: Path, resume: object = False, overwrite: object = False) -> It
         if earlier and not (resume or overwrite):
             raise InputError(
                 f"out: {folder} already holds a run ({earlier[0].name}); choose another out=, "
-                "continue it with resume=true, or replace it with overwrite=true"
+                + "continue it with resume=true, " * (resume is not None)
+                + "or replace it with overwrite=true"
             )
         for path in earlier if overwrite else []:
             if path.is_dir():

@@ -52,7 +52,7 @@ def group(run: Run, key: str) -> dict[str, dict]:
 
 
 def waveforms_of(run: Run, scenario: Scenario) -> dict[str, Waveform]:
-    """A target is a method of `Scenario`, or any callable that names `scenario`, `n` or `prefix`."""
+    """A target is a method of `Scenario`, or a callable that names `scenario`, `n` or `prefix`."""
     offered = {"self": scenario, "scenario": scenario, "n": scenario.n}
     waveforms = {
         name: building.build(f"waveforms.{name}", node, **offered, prefix=scenario.prefix_length)
@@ -136,7 +136,7 @@ def device_of(name: object) -> torch.device:
 
 
 def decibels(key: str, value: object) -> list[float]:
-    """One number, a list in any order, `start:step:stop` or `{start, step, stop}`, ends included."""
+    """A number, a list in any order, `start:step:stop` or `{start, step, stop}`, ends included."""
     check = functools.partial(checks.number, key, low=_DECIBEL_RANGE[0], high=_DECIBEL_RANGE[1])
     if isinstance(value, list) and value:
         return sorted({point for entry in value for point in decibels(key, entry)})

@@ -59,7 +59,7 @@ def train(run: app.Run) -> None:
     device = device if config["device"] is None else settings.device_of(config["device"])
     leads = trainer.is_global_zero
     with (
-        run_folder.claim(run.out, config["resume"], config["overwrite"]) if leads else nullcontext()
+        run_folder.claim(run.out, config["overwrite"], config["resume"]) if leads else nullcontext()
     ):
         checkpoint = run.out / CHECKPOINT_FILE
         if config["resume"] and checkpoint.exists():

@@ -16,11 +16,16 @@ class MMSEDetector(Detector):
         gain: "mean" uses one gain per frame and is linear in n. "symbol" uses each symbol's
             own, at O(n²). "auto" takes the mean only where it is known to lose almost nothing:
             AFDM and OTFS frames that separate the channel's paths.
+        max_log: if true, the decisions are the nearest points, as textbook BERs assume. If false,
+            the LLRs are exact, which from 16-QAM up lowers the BER a little at low SNR.
     """
 
-    def __init__(self, constellation: Constellation, gain: str = "auto") -> None:
+    def __init__(
+        self, constellation: Constellation, gain: str = "auto", max_log: bool = True
+    ) -> None:
         super().__init__(constellation)
         self.gain = checks.choice("gain", gain, GAINS)
+        self.max_log = checks.flag("max_log", max_log)
 
     def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
-        return self.constellation.llr(*unbiased_solve(y, h, noise_var, self.gain))
+        return self.constellation.llr(*unbiased_solve(y, h, noise_var, self.gain), self.max_log)

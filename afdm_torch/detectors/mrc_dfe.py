@@ -42,4 +42,4 @@ class MRCDFEDetector(Detector):
         inputs = rows.cpu(), values.cpu(), shift.cpu()
         runtime.launch(gauss_seidel.sweeps, self.iterations, *inputs, residual, estimate)
         factor, error = unbiasing(h, shift, h.solve(y, shift)[1], "auto")
-        return self.constellation.llr(estimate.to(y.device) * factor, error)
+        return self.constellation.llr(estimate.to(y.device) * factor, error, max_log=True)

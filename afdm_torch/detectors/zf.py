@@ -9,7 +9,7 @@ from afdm_torch.detectors.linear import unbiased_solve
 
 
 class ZFDetector(Detector):
-    """`H⁺ y`, demapped with the noise that the inverse leaves on each symbol.
+    """`H⁺ y`, demapped by max-log with the noise that the inverse leaves on each symbol.
 
     Directions in which the channel is 100 dB below its mean power count as null.
     """
@@ -20,4 +20,4 @@ class ZFDetector(Detector):
         estimate, error = unbiased_solve(exact, h, floor, "auto")
         # The error at the floor is floor·(HᴴH)⁻¹, so this is N0·(HᴴH)⁻¹.
         variance = error * (noise_var / floor)[:, None]
-        return self.constellation.llr(estimate, variance).to(noise_var.dtype)
+        return self.constellation.llr(estimate, variance, max_log=True).to(noise_var.dtype)

@@ -7,6 +7,7 @@ linear in the coefficients, and unknown data adds to the noise wherever it leaks
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -123,7 +124,7 @@ def _basis(layout: PilotLayout, device: torch.device) -> Basis:
     half = math.ceil(layout.max_doppler * _GRID_PER_SUBCARRIER)
     if delays * (2 * layout.max_doppler + 6) * n > _MOST_VALUES or half * n > _MOST_VALUES:
         raise InputError("the channel has too many delays and Dopplers to estimate at this n")
-    exact = {"dtype": torch.float64, "device": "cpu"}
+    exact: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
     dopplers = torch.linspace(-layout.max_doppler, layout.max_doppler, 2 * half + 1, **exact)
     tones = phasor(-dopplers[:, None] * torch.arange(n, **exact) / n, torch.complex128)
     left, singular, right = torch.linalg.svd(tones / (n * len(tones)) ** 0.5, full_matrices=False)

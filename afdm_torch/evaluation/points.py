@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict, astuple, dataclass, field
+from dataclasses import asdict, astuple, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -95,7 +95,7 @@ def load_counts(folder: Path) -> tuple[list[Point], dict]:
 
 def _point(row: dict) -> Point:
     curve = Curve(**{name: str(word) for name, word in row["curve"].items()})
-    point = Point(**row | {"curve": curve, "counts": Counts(**row["counts"])})
+    point = replace(Point(**row), curve=curve, counts=Counts(**row["counts"]))
     try:
         for value in (point.snr_db, point.ebn0_db, point.overhead, *astuple(point.counts)):
             checks.number("each count", value)

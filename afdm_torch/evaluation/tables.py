@@ -80,7 +80,7 @@ def _csv_row(point: Point) -> dict[str, object]:
         "bound": int(point.is_bound),
         "format_version": CSV_VERSION,
     }
-    return names | values
+    return {**names, **values}
 
 
 def throughput(point: Point) -> float:

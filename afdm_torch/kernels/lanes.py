@@ -16,11 +16,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from afdm_torch.kernels.runtime import serial
+
+# Numba calls an intrinsic without its first argument, which a type checker cannot know.
+intrinsic: Callable[[Callable], Any] = extending.intrinsic
 
 _BYTES = 64
 _FUSE = ("contract",)
@@ -245,5 +248,5 @@ def store_frames(cells: np.ndarray, frames: np.ndarray, first: int) -> None:
 
 @serial
 def flat(cells: np.ndarray, real_like: np.ndarray) -> np.ndarray:
-    """Cells as `[values, lanes]`, in the order of a frame's interleaved real and imaginary parts."""
+    """Cells as `[values, lanes]`, ordered like a frame's real and imaginary parts."""
     return cells.reshape(-1).view(real_like.dtype).reshape(-1, cells.shape[2])

@@ -10,8 +10,9 @@ from typing import Any
 
 import lightning
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm import tqdm
 
 from afdm_torch import building, checks
 from afdm_torch.checks import InputError
@@ -34,25 +35,27 @@ _MANAGED = {
 }
 
 
-class _Progress(TQDMProgressBar):
-    """One bar over all steps, where Lightning would show an endless epoch."""
+class _Progress(ProgressBar):
+    """One bar over all steps, where Lightning's would show an endless epoch."""
 
-    def on_train_epoch_start(self, trainer: Any, *_: Any) -> None:
-        self.train_progress_bar.reset(trainer.max_steps)
-        self.train_progress_bar.initial = self.train_progress_bar.n = trainer.global_step
-        self.train_progress_bar.set_description("Training")
+    def __init__(self) -> None:
+        super().__init__()
+        self.enabled = True
 
-    def on_train_batch_end(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
-        if trainer.global_step % self.refresh_rate == 0 or trainer.global_step == trainer.max_steps:
-            metrics = self.get_metrics(trainer, pl_module)
-            shown = {name: f"{value:.2e}" for name, value in metrics.items() if name != "v_num"}
-            self.train_progress_bar.n = trainer.global_step
-            self.train_progress_bar.set_postfix(shown)
+    def disable(self) -> None:
+        self.enabled = False
 
-    def init_validation_tqdm(self) -> Any:
-        bar = super().init_validation_tqdm()
-        bar.close()
-        return bar
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        steps = {"total": trainer.max_steps, "initial": trainer.global_step}
+        self.bar = tqdm(desc="Training", mininterval=1, disable=not self.enabled, **steps)
+
+    def on_train_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
+        shown = {name: f"{value:.2e}" for name, value in trainer.progress_bar_metrics.items()}
+        self.bar.set_postfix(shown, refresh=False)
+        self.bar.update()
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self.bar.close()
 
 
 def make_trainer(
@@ -73,7 +76,7 @@ def make_trainer(
     every = checks.whole("checkpoint_every", checkpoint_every, 1)
     callbacks: list = [SaveEvery(folder / CHECKPOINT_FILE, every, settings)]
     if options.get("enable_progress_bar", True):
-        callbacks.append(_Progress(refresh_rate=10))
+        callbacks.append(_Progress())
     logger = TensorBoardLogger(folder, "tensorboard", "training", default_hp_metric=False)
     offered = _MANAGED | {"logger": logger, "callbacks": callbacks, "plugins": [SafeCheckpointIO()]}
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)

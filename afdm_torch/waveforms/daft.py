@@ -88,7 +88,7 @@ class AFDM(Waveform):
                 f"{alpha_max}: paths can overlap. It holds with c1 = {2 * alpha_max + 1}/(2n) "
                 f"and n of at least {(2 * alpha_max + 1) * (max_delay + 1)}.",
                 DiversityWarning,
-                stacklevel=3,
+                stacklevel=1,  # one place of origin, so that it is shown once
             )
 
     def evens_gains(self, max_delay: int, max_doppler: float) -> bool:

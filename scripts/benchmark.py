@@ -1,0 +1,165 @@
+#!/usr/bin/env python
+"""Time afdm-torch beside Sionna, on the same frames and threads. Needs the sionna extra."""
+
+import argparse
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import redirect_stderr
+from dataclasses import dataclass
+from io import StringIO
+
+import numpy as np
+import torch
+from sionna.phy import mimo
+from torch import Tensor, nn
+
+import afdm_torch as at
+from afdm_torch.evaluation import compare
+from afdm_torch.evaluation.tables import aligned
+
+SNR_DB = 10
+NOISE_VAR = 10 ** (-SNR_DB / 10)
+SYMBOLS_PER_CALL = 2**18
+
+
+@dataclass
+class Work:
+    frames: int
+    run: Callable[[], object]
+
+    def seconds_per_frame(self, least_seconds: float) -> float:
+        calls, start = 0, time.perf_counter()
+        while (elapsed := time.perf_counter() - start) < least_seconds:
+            self.run()
+            calls += 1
+        return elapsed / (calls * self.frames)
+
+
+class Batch:
+    """Frames of a scenario, from which both sides take theirs."""
+
+    def __init__(self, scenario: str, **changes: object) -> None:
+        self.link = link = at.load_scenario(scenario, **changes).link()
+        n, rng = link.waveform.n, np.random.default_rng(0)
+        self.paths = link.channel.draw(SYMBOLS_PER_CALL // n, rng)
+        bits = rng.integers(2, size=(len(self.paths), n, link.constellation.bits_per_symbol))
+        s = link.waveform.modulate(link.constellation(torch.from_numpy(bits)))
+        noise = torch.Generator().manual_seed(0)
+        self.y = link.waveform.demodulate(at.LTVChannel(n)(s, self.paths, NOISE_VAR, noise))
+
+    def ours(self, detector: nn.Module, frames: int | None = None) -> Work:
+        """From y and the paths to LLRs."""
+        y, paths = self.y[:frames], self.paths
+        assert isinstance(paths, at.Paths)
+        parts = paths.gains[:frames], paths.delays[:frames], paths.dopplers[:frames]
+        paths = at.Paths(*parts)
+        waveform = self.link.waveform
+        return Work(len(y), lambda: detector(y, at.EffectiveChannel(waveform, paths), NOISE_VAR))
+
+    def sionnas(self, detector: Callable[..., Tensor], sizes: list[int]) -> Work:
+        """From y and a ready dense matrix, at whichever batch size suits Sionna best."""
+        h = at.EffectiveChannel(self.link.waveform, self.paths)
+
+        def work(frames: int) -> Work:
+            matrix = h[:frames].dense().contiguous()
+            covariance = (NOISE_VAR * torch.eye(h.shape[1], dtype=h.dtype)).repeat(frames, 1, 1)
+            detector(self.y[:frames], matrix, covariance)
+            return Work(frames, lambda: detector(self.y[:frames], matrix, covariance))
+
+        return min(map(work, sizes), key=lambda option: option.seconds_per_frame(0.3))
+
+
+def race(first: Work, second: Work, rounds: int) -> tuple[float, float, list[float]]:
+    """Median seconds per frame of each, and `second / first` per round. They take turns."""
+    first.run(), second.run()
+    times = [(first.seconds_per_frame(0.5), second.seconds_per_frame(0.5)) for _ in range(rounds)]
+    medians = [statistics.median(column) for column in zip(*times, strict=True)]
+    return medians[0], medians[1], [b / a for a, b in times]
+
+
+def against_sionna(rounds: int) -> str:
+    paths21, jakes, apart = Batch("paths21"), Batch("jakes256"), Batch("two_path_apart")
+    qpsk, bpsk = paths21.link.constellation, apart.link.constellation
+    linear = mimo.LinearDetector("lmmse", "bit", "app", "qam", 2, device="cpu")
+    exhaustive = mimo.MaximumLikelihoodDetector("bit", "maxlog", 8, "pam", 1, device="cpu")
+    their_mmse = paths21.sionnas(linear, [16, 64, 256])
+    their_ep = paths21.sionnas(mimo.EPDetector("bit", 2, device="cpu"), [8, 32, 128])
+    mmse, loop_frames = at.MMSEDetector(qpsk), 200_000
+
+    def whole_loop() -> None:
+        with redirect_stderr(StringIO()):
+            compare({"afdm": paths21.link}, {"mmse": mmse}, [SNR_DB], 10**9, loop_frames)
+
+    ten_rounds = at.VAMPDetector(qpsk, iterations=10, early_exit=False, restarts=0)
+    races = {
+        "mmse, paths21": (paths21.ours(mmse), their_mmse),
+        "mmse, jakes256": (jakes.ours(mmse), jakes.sionnas(linear, [2, 8, 32])),
+        "whole comparison loop, mmse, paths21": (Work(loop_frames, whole_loop), their_mmse),
+        "vamp, all of 10 iterations, paths21": (paths21.ours(ten_rounds), their_ep),
+        "ep, paths21": (paths21.ours(at.EPDetector(qpsk), 512), their_ep),
+        "paths21_qpsk, paths21": (paths21.ours(at.load_detector("paths21_qpsk")), their_ep),
+        "ml, two_path_apart": (
+            apart.ours(at.MLDetector(bpsk)),
+            apart.sionnas(exhaustive, [64, 256, 1024]),
+        ),
+    }
+    rows = [["work", "frames/s", "Sionna's", "ratio", "range over rounds"]]
+    for name, (ours, theirs) in races.items():
+        own, other, ratios = race(ours, theirs, rounds)
+        rates = f"{1 / own:,.0f}", f"{1 / other:,.0f}", f"{statistics.median(ratios):,.1f}"
+        rows.append([name, *rates, f"{min(ratios):,.1f} to {max(ratios):,.1f}"])
+    return aligned(rows)
+
+
+def scaling(rounds: int) -> str:
+    short, long = Batch("jakes256"), Batch("jakes256", n=4096)
+    qpsk = short.link.constellation
+    detectors = {
+        "mmse": at.MMSEDetector(qpsk),
+        "vamp": at.VAMPDetector(qpsk, iterations=10, early_exit=False, restarts=0),
+    }
+    rows = [["jakes256's channel", "ns per symbol, n = 256", "n = 4096", "ratio"]]
+    for name, detector in detectors.items():
+        small, large, ratios = race(short.ours(detector), long.ours(detector), rounds)
+        times = f"{small / 256 * 1e9:.1f}", f"{large / 4096 * 1e9:.1f}"
+        rows.append([name, *times, f"{statistics.median(ratios) / 16:.2f}"])
+    return aligned(rows)
+
+
+def peak_memory() -> str:
+    rows = [["afdm-compare scenario.n=4096", "peak memory, MB"]]
+    # The child reports its own peak: the one from wait4 would include this process's.
+    report = "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line))"
+    code = f"from afdm_torch.cli.compare import main; main(); {report}"
+    for frames in (500, 5_000):
+        with tempfile.TemporaryDirectory() as folder:
+            settings = ["scenario.n=4096", "min_frame_errors=1000000", f"max_frames={frames}"]
+            command = [sys.executable, "-c", code, *settings, f"out={folder}"]
+            output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        rows.append([f"{frames:,} frames per point", f"{int(output.split()[-2]) / 1024:,.0f}"])
+    return aligned(rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--rounds", type=int, default=5)
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    os.environ["OMP_NUM_THREADS"] = str(arguments.threads)
+    print(f"{platform.machine()}, {arguments.threads} threads, torch {torch.__version__}\n")
+    with torch.no_grad():
+        print(against_sionna(arguments.rounds), end="\n\n", flush=True)
+        print(scaling(arguments.rounds), end="\n\n", flush=True)
+    if sys.platform == "linux":
+        print(peak_memory())
+
+
+if __name__ == "__main__":
+    main()

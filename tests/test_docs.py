@@ -1,0 +1,56 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from runs import table
+
+import afdm_torch as at
+
+ROOT = Path(__file__).parents[1]
+PAGES = pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem
+)
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@PAGES
+def test_examples_run_and_links_resolve(page, command):
+    namespace = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(block, namespace)
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_the_manuals_own_detector_trains_and_is_compared(command):
+    page = ROOT / "docs" / "own-detector.md"
+    for block in blocks(page, "python")[:1] + blocks(page, "yaml"):
+        Path(block.splitlines()[0].removeprefix("# ")).write_text(block)
+    for line in blocks(page, "sh")[0].splitlines():
+        program, *arguments = shlex.split(line)
+        shorter = ["trainer.max_steps=5"] * (program == "afdm-train")
+        command(program.removeprefix("afdm-"), *arguments, *shorter, "snr_db=10", "max_frames=64")
+    assert [row["detector"] for row in table("results")] == ["mmse", "vamp", "refiner"]
+
+
+def test_docstring_examples_run():
+    names = [module.name for module in pkgutil.walk_packages(at.__path__, "afdm_torch.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 10
+    assert sum(result.failed for result in results) == 0
+
+
+def test_the_api_page_lists_every_exported_name():
+    text = (ROOT / "docs" / "python-api.md").read_text("utf-8")
+    assert [name for name in at.__all__ if not re.search(rf"\b{name}\b", text)] == []

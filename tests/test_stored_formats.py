@@ -1,0 +1,102 @@
+"""Files of every released format still open, and strangers' files run no code.
+
+tests/data/format_1 was written by the first release. Never regenerate it: add a folder instead.
+"""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from runs import counts
+
+import afdm_torch as at
+from afdm_torch.evaluation import load_points
+from afdm_torch.training.checkpoints import read_checkpoint
+from afdm_torch.weights import read_weights
+
+STORED = Path(__file__).parent / "data" / "format_1"
+WEIGHTS = STORED / "finished" / "detector.safetensors"
+
+
+def test_stored_weights_give_their_stored_counts(command):
+    shared = "scenario=two_path_apart", "snr_db=5", "max_frames=300", "min_frame_errors=1000"
+    command("compare", *shared, "detectors=[mmse,ml]", f"trained=[{WEIGHTS}]", "out=run")
+    assert counts("run") == counts(STORED / "finished")
+    assert [point.counts.frames for point in load_points(STORED / "finished")] == [300] * 3
+
+
+def test_a_stored_config_and_checkpoint_resume_to_the_stored_weights(command):
+    shutil.copytree(STORED / "interrupted", "run")
+    assert read_checkpoint(Path("run/last.ckpt"))["global_step"] == 20
+    command("train", "-cp", str(STORED / "interrupted"), "-cn", "config", "out=run", "resume=true")
+    expected = read_weights(WEIGHTS).tensors
+    torch.testing.assert_close(read_weights("run").tensors, expected, atol=1e-3, rtol=0)
+
+
+class Trap:
+    def __reduce__(self):
+        return Path.touch, (Path("sprung"),)
+
+
+def rewritten(**changes):
+    with safetensors.safe_open(WEIGHTS, "pt") as file:
+        return safetensors.torch.save(
+            safetensors.torch.load_file(WEIGHTS), file.metadata() | changes
+        )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lambda: WEIGHTS.read_bytes()[:-10], "truncated"),
+        (lambda: b"", "truncated"),
+        (lambda: pickle.dumps(Trap()), "not a file of"),
+        (lambda: safetensors.torch.save({"a": torch.zeros(1)}), "not a file of"),
+        (lambda: rewritten(format_version="2"), "upgrade"),
+        (lambda: rewritten(model='"pathlib.Path.touch"'), "name it yourself"),
+        (lambda: rewritten(arguments='{"_target_": "pathlib.Path.touch"}'), "each setting"),
+        (lambda: rewritten(arguments='{"hidden": 1000000000}'), "hidden must be"),
+        (lambda: rewritten(arguments='{"hidden": 5}'), "do not fit"),
+        (lambda: rewritten(arguments="[]"), "not a file of"),
+    ],
+)
+def test_bad_weight_files_are_refused(tmp_path, monkeypatch, content, message):
+    monkeypatch.chdir(tmp_path)
+    Path("file").write_bytes(content())
+    with pytest.raises(at.InputError, match=message):
+        at.load_detector("file")
+    assert not Path("sprung").exists()
+
+
+def test_bad_checkpoints_are_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path, source = Path("last.ckpt"), STORED / "interrupted" / "last.ckpt"
+    good = read_checkpoint(source)
+    for content, message in [
+        (good | {"extra": Trap()}, "only tensors and plain values"),
+        ({"state_dict": {}}, "not a file of"),
+        (good | {"hyper_parameters": {"_instantiator": "pathlib.Path.touch"}}, "not a file of"),
+        (good | {"afdm_torch": good["afdm_torch"] | {"version": 2}}, "upgrade"),
+    ]:
+        torch.save(content, path)
+        with pytest.raises(at.InputError, match=message):
+            read_checkpoint(path)
+    path.write_bytes(source.read_bytes()[:1000])
+    with pytest.raises(at.InputError, match="truncated"):
+        read_checkpoint(path)
+    assert not Path("sprung").exists()
+
+
+def test_bad_counts_and_configs_are_refused(command):
+    text = (STORED / "finished" / "counts.json").read_text()
+    newer = json.dumps(json.loads(text) | {"version": 2})
+    for content, message in [(text[:200], "damaged"), ("[]", "damaged"), (newer, "upgrade")]:
+        Path("counts.json").write_text(content)
+        with pytest.raises(at.InputError, match=message):
+            load_points(".")
+    with pytest.raises(SystemExit, match="upgrade"):
+        command("compare", "format_version=2")
