@@ -46,8 +46,6 @@ class Constellation(nn.Module):
         self._amplitudes: list[float] | nn.Parameter = values
         if learnable:
             self._amplitudes = nn.Parameter(torch.tensor(values, dtype=torch.float64))
-        # The amplitude of each label is its lower bits read as a Gray code, from the middle out.
-        self._rank = [_gray_amplitude(label, self.bits_per_axis - 1) // 2 for label in range(count)]
         # Follows .double() and .to(device) while the levels themselves stay exact.
         self.register_buffer("_precision", torch.empty(0), persistent=False)
 
@@ -58,9 +56,10 @@ class Constellation(nn.Module):
 
     def levels(self, like: Tensor) -> Tensor:
         """The values of one axis by label, in `like`'s real dtype and on its device."""
-        amplitudes = torch.as_tensor(self._amplitudes, dtype=torch.float64, device=like.device)
-        half = amplitudes[self._rank].abs() * (self.axes * amplitudes.square().mean()).rsqrt()
-        return torch.cat([half, -half]).to(like.dtype.to_real())
+        dtype = like.dtype.to_real()
+        if isinstance(self._amplitudes, Tensor):
+            return _levels(self._amplitudes.to(like.device), self.axes).to(dtype)
+        return _fixed_levels(tuple(self._amplitudes), self.axes, dtype, like.device)
 
     @property
     def points(self) -> Tensor:
@@ -128,7 +127,7 @@ class Constellation(nn.Module):
     def nearest(self, estimate: Tensor) -> Tensor:
         """The closest point to each estimate."""
         estimate = estimate.detach()
-        steps = self.levels(estimate).detach()[: len(self._rank)].sort().values
+        steps = self.levels(estimate).detach()[: len(self._amplitudes)].sort().values
         if self._compiled_serves(estimate):
             points = torch.empty_like(estimate)
             runtime.launch(denoise.nearest, steps, _parts(estimate), _parts(points))
@@ -212,6 +211,20 @@ def _relative_weights(log_weights: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 
 def _parts(symbols: Tensor) -> Tensor:
     return torch.view_as_real(symbols.resolve_conj()).flatten(1)
+
+
+def _levels(amplitudes: Tensor, axes: int) -> Tensor:
+    """A label's top bit is the sign, and the others are a Gray code for the amplitude."""
+    count = len(amplitudes)
+    order = [_gray_amplitude(label, count.bit_length() - 1) // 2 for label in range(count)]
+    half = amplitudes[order].abs() * (axes * amplitudes.square().mean()).rsqrt()
+    return torch.cat([half, -half])
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _fixed_levels(amplitudes: tuple, axes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return _levels(torch.tensor(amplitudes, dtype=torch.float64, device=device), axes).to(dtype)
 
 
 def _gray_amplitude(label: int, bits: int) -> int:

@@ -63,6 +63,12 @@ class Weights:
         digest.update(json.dumps(self.header.arguments, sort_keys=True).encode())
         return digest.hexdigest()[:16]
 
+    def identity(self) -> dict:
+        """What tells these weights from others, and the training settings that may explain it."""
+        config = self.header.config
+        recipe = {key: config.get(key) for key in ("model", "training", "trainer", "seed")}
+        return {"weights": self.fingerprint(), "trained": recipe}
+
     def build(
         self,
         constellation: Constellation | None = None,
@@ -127,8 +133,9 @@ def read_weights(name_or_path: str | Path) -> Weights:
             files.check_format(path, *stamp, FORMAT, FORMAT_VERSION)
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         header = Header(**{name: json.loads(metadata[name]) for name in Header.__annotations__})
-        if not isinstance(header.model, str) or not isinstance(header.arguments, dict):
-            raise TypeError("its model or arguments are malformed")
+        kinds = (header.model, str), (header.arguments, dict), (header.config, dict)
+        if not all(isinstance(value, kind) for value, kind in kinds):
+            raise TypeError("its header is malformed")
     except InputError:
         raise
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError, RecursionError) as error:

@@ -1,6 +1,8 @@
 """Starting commands as real processes, and reading what they leave."""
 
+import atexit
 import csv
+import signal
 import subprocess
 import sys
 import time
@@ -9,7 +11,11 @@ from pathlib import Path
 
 def start(name, *arguments, launcher=()):
     command = [sys.executable, *launcher, "-m", f"afdm_torch.cli.{name}", *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    # A shell's background jobs ignore Ctrl-C, and would pass that on.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    atexit.register(process.kill)
+    return process
 
 
 def finish(process):

@@ -60,6 +60,8 @@ def test_training_finds_the_known_optimum_of_a_users_model(command, own_model):
     events = EventAccumulator("run/tensorboard/training").Reload()
     assert [event.step for event in events.Scalars("validation/ber")] == [149]
     assert len(events.Scalars("train/loss")) == 15
+    with pytest.raises(SystemExit, match="holds a trained model"):
+        command("compare", "out=run", "overwrite=true")
     with pytest.raises(SystemExit, match="name it yourself"):
         command("compare", "trained=[run]", "out=other")
     command("compare", own_model, "trained=[run,run]", *SMALL[2:], "out=other")
@@ -99,6 +101,13 @@ def test_two_ranks_train_on_frames_of_their_own(own_model):
     assert len({*seen[0], *seen[1]}) == 10
     trained = read_checkpoint(Path("run/last.ckpt"))["state_dict"]["model.scale"]
     assert read_weights("run").tensors["scale"] == trained > 0.1
+
+
+def test_a_training_sweep_merges_under_the_swept_setting(command):
+    command("train", "-m", *SHALLOW, "trainer.max_steps=1", "model.hidden=4,8", "out=sweep")
+    command("merge", "sweep")
+    found = [row["detector"] for row in table("sweep/merged")]
+    assert found == ["mmse", "vamp", "unfolded_ep (hidden=4)", "unfolded_ep (hidden=8)"]
 
 
 def test_training_can_start_from_shipped_weights(command):

@@ -332,7 +332,7 @@ def _complex(value: complex) -> str:
 
 
 def main() -> None:
-    app.launch(analyze, "analyze")
+    app.launch("afdm_torch.cli.analyze:analyze", "analyze")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """Running a command under Hydra, and turning mistakes into short messages."""
 
 import os
+import pkgutil
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,8 +38,11 @@ class Run:
         return Path(self.config["out"]).expanduser()
 
 
-def launch(task: Callable[[Run], None], config_name: str) -> None:
-    """Compose `conf/<config_name>.yaml` with the command line and run `task` on each result."""
+def launch(task: str, config_name: str) -> None:
+    """Compose `conf/<config_name>.yaml` with the command line and run `task` on each result.
+
+    The task is named as `module:function`, since launchers cannot pickle one from `__main__`.
+    """
 
     def job(config: DictConfig) -> None:
         # A sweep's job may start in a fresh process.
@@ -47,7 +51,7 @@ def launch(task: Callable[[Run], None], config_name: str) -> None:
         alone = HydraConfig.get().mode != RunMode.MULTIRUN
         try:
             with short_errors() if alone else nullcontext():
-                task(_resolve(config, config_name))
+                pkgutil.resolve_name(task)(_resolve(config, config_name))
         except KeyboardInterrupt:
             raise SystemExit(130) from None
 
@@ -66,8 +70,9 @@ def short_errors() -> Iterator[None]:
         yield
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        if error.options:
-            sys.exit(f"error: {group} must be one of {', '.join(error.options)} (got {name!r})")
+        shipped = (files.shipped_folder("conf") / group).glob("*.yaml") if group else []
+        if options := error.options or sorted(path.stem for path in shipped):
+            sys.exit(f"error: {group} must be one of {', '.join(options)} (got {name!r})")
         sys.exit(f"error: {str(error).partition('Config search path')[0].strip()}")
     except (InputError, HydraException, OmegaConfBaseException) as error:
         cause = (

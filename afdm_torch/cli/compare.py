@@ -33,7 +33,7 @@ def compare(run: app.Run) -> None:
 
 
 def main() -> None:
-    app.launch(compare, "compare")
+    app.launch("afdm_torch.cli.compare:compare", "compare")
 
 
 if __name__ == "__main__":

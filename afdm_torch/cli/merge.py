@@ -55,6 +55,11 @@ def _labelled(curve: Curve, settings: dict[str, object], sources: list[Source]) 
     varying = [
         key for key in keys if any(other.get(key) != settings.get(key) for other in namesakes)
     ]
+    # The weights' fingerprint is a last resort, for models that nothing else tells apart.
+    legible = [key for key in varying if key != "detectors.weights"]
+    alike = [n for n in namesakes if all(n.get(key) == settings.get(key) for key in legible)]
+    if len({str(other.get("detectors.weights")) for other in alike}) == 1:
+        varying = legible
     words = [f"{key.rpartition('.')[2]}={settings[key]}" for key in varying if key in settings]
     return curve._replace(detector=f"{curve.detector} ({', '.join(words)})") if words else curve
 

@@ -16,6 +16,7 @@ from afdm_torch import checks, files
 from afdm_torch.checks import InputError
 
 CONFIG_FILE = "config.yaml"
+_TRAINED = ("last.ckpt", "detector.safetensors")
 _RESULTS = [
     *(
         f"{name}.{kind}"
@@ -23,13 +24,15 @@ _RESULTS = [
         for kind in ("png", "pdf")
     ),
     *(CONFIG_FILE, "environment.json", "ber.csv", "counts.json", "tensorboard"),
-    *("last.ckpt", "detector.safetensors", "analysis.txt"),
+    *("analysis.txt", *_TRAINED),
 ]
 _PACKAGES = ["afdm-torch", "torch", "numpy", "numba", "scipy", "lightning", "hydra-core"]
 
 
 @contextmanager
-def claim(folder: Path, overwrite: object, resume: object = None) -> Iterator[None]:
+def claim(
+    folder: Path, overwrite: object, resume: object = None, trains: bool = False
+) -> Iterator[None]:
     """Hold `folder` for one run. `overwrite` removes an earlier run's files and no others.
 
     `resume` is None for a command that cannot resume.
@@ -37,6 +40,8 @@ def claim(folder: Path, overwrite: object, resume: object = None) -> Iterator[No
     checks.flag("overwrite", overwrite)
     if resume is not None and checks.flag("resume", resume) and overwrite:
         raise InputError("resume=true and overwrite=true exclude each other")
+    if not trains and any((folder / name).exists() for name in _TRAINED):
+        raise InputError(f"out: {folder} holds a trained model; choose another out=")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -119,7 +119,7 @@ def trained_of(run: Run, link: Link, taken: set[str]) -> dict[str, tuple[nn.Modu
         for number in range(2, len(taken) + len(found) + 2):
             if name in taken or name in found:
                 name = f"{first}_{number}"
-        found[name] = module, {"weights": weights.fingerprint(), **changes}
+        found[name] = module, weights.identity() | changes
     return found
 
 

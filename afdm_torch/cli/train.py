@@ -59,7 +59,9 @@ def train(run: app.Run) -> None:
     device = device if config["device"] is None else settings.device_of(config["device"])
     leads = trainer.is_global_zero
     with (
-        run_folder.claim(run.out, config["overwrite"], config["resume"]) if leads else nullcontext()
+        run_folder.claim(run.out, config["overwrite"], config["resume"], trains=True)
+        if leads
+        else nullcontext()
     ):
         checkpoint = run.out / CHECKPOINT_FILE
         if config["resume"] and checkpoint.exists():
@@ -76,9 +78,10 @@ def train(run: app.Run) -> None:
         record = _with_learned_transmitter(run, link, waveform_name, learn)
         arguments = _all_arguments(config["model"], model)
         header = name, arguments, constellation.name, constellation.amplitudes, seed
-        stored = {key: value for key, value in config.items() if key != "out"}
+        stored = {key: config[key] for key in config if key not in ("out", "resume", "overwrite")}
+        stored["trainer"] = identity["trainer"]
         weights.save_weights(path, model, weights.Header(*header, stored))
-        trained = {name: (model, {"weights": weights.read_weights(path).fingerprint()})}
+        trained = {name: (model, weights.read_weights(path).identity())}
         comparison = Comparison(record, scenario, links, device, trained)
         comparison.restore(run.out)
         comparison.lead(run.out)
@@ -172,7 +175,7 @@ def _all_arguments(node: dict, model: nn.Module) -> dict:
 
 
 def main() -> None:
-    app.launch(train, "train")
+    app.launch("afdm_torch.cli.train:train", "train")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ class Candidate(NamedTuple):
     error: Tensor
     misfit: Tensor
 
-    def or_better(self, earlier: "Candidate | None", frames: Tensor | None = None) -> "Candidate":
+    def or_better(
+        self, earlier: "Candidate | None", frames: Tensor | None = None, margin: float = _MARGIN
+    ) -> "Candidate":
         """This answer where it is good enough, else the earlier one.
 
         `frames` says which of the earlier frames this answer is about, if not all.
@@ -32,10 +34,11 @@ class Candidate(NamedTuple):
         if earlier is None:
             return self
         if frames is not None and len(frames) < len(earlier.misfit):
-            merged = self.or_better(Candidate(*(part.index_select(0, frames) for part in earlier)))
+            rival = Candidate(*(part.index_select(0, frames) for part in earlier))
+            merged = self.or_better(rival, margin=margin)
             pairs = zip(earlier, merged, strict=True)
             return Candidate(*(whole.index_copy(0, frames, part) for whole, part in pairs))
-        wins = self.misfit < earlier.misfit + _MARGIN
+        wins = self.misfit < earlier.misfit + margin
         return Candidate(
             torch.where(wins, self.estimate, earlier.estimate),
             torch.where(wins, self.error, earlier.error),

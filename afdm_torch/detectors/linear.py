@@ -7,6 +7,7 @@ from afdm_torch.channels.operator import Gain, Operator
 
 GAINS = ("auto", "mean", "symbol")
 _SMALLEST = 1e-12
+_LARGEST_EXACT_GRADIENT = 32
 
 
 def unbiased_solve(y: Tensor, h: Operator, shift: Tensor, gain: str) -> tuple[Tensor, Tensor]:
@@ -23,9 +24,10 @@ def unbiasing(h: Operator, shift: Tensor, mean: Gain, gain: str) -> tuple[Tensor
     """The factor that makes an LMMSE estimate unbiased, and the error variance after it."""
     passed, lost = mean
     passed, lost = passed.clamp_min(_SMALLEST), lost.clamp_min(_SMALLEST)
-    if gain == "symbol":
+    uneven = gain == "auto" and not h.even_gains
+    if gain == "symbol" or (uneven and h.shape[2] <= _LARGEST_EXACT_GRADIENT):
         passed, lost = h.symbol_gain(shift)
-    elif gain == "auto" and not h.even_gains:
+    elif uneven:
         # The exact gradient of each symbol's gain costs n³, so it is taken to follow the mean's.
         with torch.no_grad():
             own = h.symbol_gain(shift)

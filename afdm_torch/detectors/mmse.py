@@ -28,4 +28,5 @@ class MMSEDetector(Detector):
         self.max_log = checks.flag("max_log", max_log)
 
     def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
-        return self.constellation.llr(*unbiased_solve(y, h, noise_var, self.gain), self.max_log)
+        gain = "symbol" if self.gain == "auto" and not h.even_gains else self.gain
+        return self.constellation.llr(*unbiased_solve(y, h, noise_var, gain), self.max_log)

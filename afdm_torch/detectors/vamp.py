@@ -1,5 +1,7 @@
 """Vector approximate message passing over the banded solve."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,10 +22,12 @@ from afdm_torch.detectors.vamp_layer import (
 )
 from afdm_torch.seeding import complex_normal
 
-_SETTLED_CHANGE = 0.003
+_SETTLED = 1e-4
 _PLAUSIBLE_DEVIATIONS = 3.0
-_RESTART_VARIANCE = 0.5
-_RESTARTS_AT_ONCE = 4
+_CONTESTED = (1.2, 20.0)  # expected bit errors; with more, no second try finds the frame
+_SHAKE = 0.35  # of the noise variance
+_RESTARTED_SYMBOLS = 2**19
+_RESTARTS_AT_ONCE = 8
 
 
 class VAMPDetector(Detector):
@@ -34,9 +38,9 @@ class VAMPDetector(Detector):
 
     Args:
         damping: the share of the old prior that is kept.
-        early_exit: stop on frames whose estimate stands still and explains `y`.
-        restarts: how many more runs, from perturbed starts, a frame gets while its decisions
-            leave far more than the noise unexplained. The perturbations are fixed.
+        early_exit: stop on frames whose decisions have settled and explain `y`.
+        restarts: how many more runs a frame gets if its decisions leave far more than the noise
+            unexplained, or if its LLRs expect a few errors. Their perturbations are fixed.
     """
 
     memory_size: int = 0
@@ -66,11 +70,21 @@ class VAMPDetector(Detector):
     def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
         problem = self.pose(y, h, noise_var)
         best = self._run(problem, first_state(problem, self.memory_size))
+        llr = self._llr(problem, best)
         for done in range(0, self.restarts if checks.has_values(y) else 0, _RESTARTS_AT_ONCE):
-            doubtful = (~_plausible(best.misfit, problem)).nonzero()[:, 0]
-            if len(doubtful):
-                count = min(_RESTARTS_AT_ONCE, self.restarts - done)
-                best = self._restart(problem[doubtful], count, done).or_better(best, doubtful)
+            expected_errors = torch.sigmoid(-llr.detach().abs().clamp_max(30)).sum((1, 2))
+            contested = (expected_errors > _CONTESTED[0]) & (expected_errors < _CONTESTED[1])
+            frames = (contested | ~_plausible(best.misfit, problem)[:, 0]).nonzero()[:, 0]
+            if len(frames) == 0:
+                break
+            count = min(_RESTARTS_AT_ONCE, self.restarts - done)
+            for some in frames.split(max(1, _RESTARTED_SYMBOLS // (count * h.shape[2]))):
+                best = self._restart(problem[some], count, done).or_better(best, some, margin=0)
+            chosen = Candidate(*(part[frames] for part in best))
+            llr = llr.index_copy(0, frames, self._llr(problem, chosen))
+        return llr
+
+    def _llr(self, problem: Problem, best: Candidate) -> Tensor:
         return self.constellation.llr(problem.on_data(best.estimate), problem.on_data(best.error))
 
     def _run(self, problem: Problem, state: State) -> Candidate:
@@ -81,7 +95,9 @@ class VAMPDetector(Detector):
             state = self.advance(problem, state)
             best = Candidate(state.estimate, state.error, state.misfit).or_better(best, frames)
             if self.early_exit and checks.has_values(frames):
-                settled = (state.change < _SETTLED_CHANGE) & _plausible(state.misfit, problem)
+                # Movement matters only as far as decisions are still open.
+                doubt = (state.posterior_variance / state.error).mean(1, keepdim=True)
+                settled = (state.change * doubt < _SETTLED) & _plausible(state.misfit, problem)
                 going = (~settled).nonzero()[:, 0]
                 if len(going) == 0:
                     break
@@ -90,12 +106,16 @@ class VAMPDetector(Detector):
         return best
 
     def _restart(self, problem: Problem, count: int, seed: int) -> Candidate:
-        batch, _, n = problem.h.shape
+        """The best of `count` runs that begin at a random point, on a y with added noise."""
+        batch, m, n = problem.h.shape
         frames = torch.arange(batch, device=problem.y.device)
         copies = problem[frames.repeat_interleave(count)]
-        state = first_state(copies, self.memory_size)
-        offsets = complex_normal(np.random.default_rng(seed), count, n).to(problem.y)
-        state = state._replace(prior_mean=(_RESTART_VARIANCE**0.5 * offsets).repeat(batch, 1))
+        draws = complex_normal(np.random.default_rng(seed), count, n + m).to(problem.y)
+        start, noise = draws.repeat(batch, 1).split([n, m], 1)
+        shaken = replace(copies, y=copies.y + (_SHAKE * copies.noise_var).sqrt() * noise)
+        state = first_state(copies, self.memory_size)._replace(prior_mean=start)
+        for _ in range(self.iterations // 3):
+            state = self.advance(shaken, state)
         found = self._run(copies, state)
         winners = found.misfit.view(batch, count).argmin(1) + count * frames
         return Candidate(*(value[winners] for value in found))

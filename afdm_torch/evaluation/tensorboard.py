@@ -39,7 +39,7 @@ def write_events(
                 _write_curve(writer, section, quantity, curves[curve], step_db)
     with SummaryWriter(folder / "report") as writer:
         for name, figure in figures.items():
-            writer.add_figure(f"figures/{name}", figure, 0, close=False)
+            writer.add_figure(f"{_section(name)}/figure", figure, 0, close=False)
         values = {k: v if isinstance(v, int | float) else str(v) for k, v in settings.items()}
         # add_hparams would put them in a further run, named after the clock.
         for summary in hparams(values, {"frames simulated": 0}):
@@ -63,6 +63,10 @@ def _write_curve(
         else:
             bound = math.log10(quantity.interval(point)[1])
             writer.add_scalar(f"{section}/no errors: log10 upper bound {axis}", bound, step)
+
+
+def _section(figure_name: str) -> str:
+    return next(section for section in _SECTIONS if section.lower() == figure_name)
 
 
 def _step_db(positions: list[float]) -> float:

@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,12 @@ _MANAGED = {
     "use_distributed_sampler": False,
     "inference_mode": False,
 }
+
+
+class _Logger(TensorBoardLogger):
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        """Without Lightning's epoch count, since fresh frames never come round again."""
+        super().log_metrics({k: value for k, value in metrics.items() if k != "epoch"}, step)
 
 
 class _Progress(ProgressBar):
@@ -77,7 +83,7 @@ def make_trainer(
     callbacks: list = [SaveEvery(folder / CHECKPOINT_FILE, every, settings)]
     if options.get("enable_progress_bar", True):
         callbacks.append(_Progress())
-    logger = TensorBoardLogger(folder, "tensorboard", "training", default_hp_metric=False)
+    logger = _Logger(folder, "tensorboard", "training", default_hp_metric=False)
     offered = _MANAGED | {"logger": logger, "callbacks": callbacks, "plugins": [SafeCheckpointIO()]}
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     try:

@@ -13,10 +13,10 @@ waveforms:
   afdm:
     c2: 0.618
 training:
-  snr_db: [10, 16]
+  snr_db: [6, 12]
   batch_size: 4096
-  transmitter_learning_rate: 0.0002
+  transmitter_learning_rate: 0.001
   validation_frames: 100000
 trainer:
-  max_steps: 300
+  max_steps: 200
   val_check_interval: 20

@@ -9,6 +9,7 @@ snr_db: "12:2:22"
 model:
   training_layers: 14
   hidden: 48
+  restarts: 16
 training:
   snr_db: [14, 23]
   snr_weight: 2.0

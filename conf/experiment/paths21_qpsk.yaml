@@ -7,7 +7,8 @@ defaults:
 snr_db: "4:2:14"
 model:
   training_layers: 8
-  layers: 20
+  layers: 14
+  restarts: 0
 training:
   snr_db: [5, 14]
   snr_weight: 2.0

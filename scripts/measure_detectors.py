@@ -1,0 +1,148 @@
+#!/usr/bin/env python
+"""The manual's measurements of detectors that no single afdm-compare run gives."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+import afdm_torch as at
+from afdm_torch.channels import RandomPaths
+from afdm_torch.channels.operator import Operator
+from afdm_torch.evaluation import compare
+from afdm_torch.evaluation.counts import Counts
+from afdm_torch.evaluation.figures import save_figure
+from afdm_torch.evaluation.tables import aligned
+
+SEED = 2026  # used for neither training nor tuning
+CLASSICAL: dict[str, Callable[[at.Constellation], nn.Module]] = {
+    "zf": at.ZFDetector,
+    "mmse": at.MMSEDetector,
+    "mrc_dfe": at.MRCDFEDetector,
+    "mp": at.MPDetector,
+    "vamp": at.VAMPDetector,
+    "ep": at.EPDetector,
+    "mfb": at.MatchedFilterBound,
+}
+SHIPPED = {
+    "qpsk": ["paths21_qpsk", "paths21_qpsk_oampnet", "paths21_qpsk_gnn"],
+    "qam16": ["paths21_qam16"],
+}
+SNR_DB = {"qpsk": 10, "qam16": 18}
+
+
+class Misinformed(nn.Module):
+    """A detector that is told a noise variance which is off by some decibels."""
+
+    def __init__(self, detector: nn.Module, error_db: float) -> None:
+        super().__init__()
+        self.detector, self.factor = detector, 10 ** (error_db / 10)
+
+    def forward(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
+        return self.detector(y, h, noise_var * self.factor)
+
+
+def run(link: at.Link, detectors: dict, snr_db: list[float], frames: int) -> list[Counts]:
+    points = compare({"link": link}, detectors, snr_db, frames + 1, frames, SEED)
+    return [point.counts for point in points]
+
+
+def rate(counts: Counts) -> str:
+    if not counts.bit_errors:
+        return "no errors"
+    return f"{counts.ber:.2e} ± {196 * counts.std_error / counts.ber:.0f}%"
+
+
+def everything(constellation: at.Constellation) -> dict[str, nn.Module]:
+    classical = {name: kind(constellation) for name, kind in CLASSICAL.items()}
+    return classical | {name: at.load_detector(name) for name in SHIPPED[constellation.name]}
+
+
+def cost(out: Path) -> None:
+    """BER against time per frame on paths21, all detectors on the same frames."""
+    figure = Figure(figsize=(10, 4.2), dpi=150, layout="constrained")
+    for axes, (name, snr_db) in zip(figure.subplots(1, 2), SNR_DB.items(), strict=True):
+        link = at.load_scenario("paths21", constellation=name).link()
+        detectors = everything(link.constellation)
+        rows = [[f"{name}, {snr_db} dB", "BER", "MI", "µs per frame"]]
+        results = zip(detectors, run(link, detectors, [snr_db], 16_384), strict=True)
+        for number, (label, counts) in enumerate(results):
+            time = 1e6 * counts.seconds / counts.frames
+            rows.append([label, rate(counts), f"{counts.mutual_information:.4f}", f"{time:.1f}"])
+            if label == "mfb":
+                axes.axhline(counts.ber, color="black", linestyle="--", label="mfb (bound)")
+                continue
+            colour = "#0072B2" if label in CLASSICAL else "#D55E00"
+            axes.vlines(time, *counts.ber_interval, color=colour)
+            axes.plot(time, counts.ber, "o^s<D>_*Xp"[number], color=colour, label=label)
+        axes.set(xscale="log", yscale="log", xlabel="Time per frame (µs)", ylabel="BER")
+        axes.set_title(f"paths21, {name}, {snr_db} dB", fontsize=10)
+        axes.grid(alpha=0.4)
+        axes.legend(fontsize=8, loc="upper right")
+        print(aligned(rows), end="\n\n", flush=True)
+    out.mkdir(parents=True, exist_ok=True)
+    save_figure(figure, out / "ber_against_time.png")
+
+
+def away(out: Path) -> None:
+    """The paths21 weights beside vamp, in conditions that they were not trained on."""
+    for name, snr_db in SNR_DB.items():
+        home, jakes = (at.load_scenario(s, constellation=name) for s in ("paths21", "jakes256"))
+        cases = {
+            "as trained": (home.link(), 0),
+            "n = 32": (at.Scenario("", 32, home.channel, name).link(), 0),
+            "n = 1024": (at.Scenario("", 1024, home.channel, name).link(), 0),
+            "fractional Doppler (jakes256)": (jakes.link(), 0),
+            "4 random paths": (at.Scenario("", 64, RandomPaths(4, 2, 3), name).link(), 0),
+            "OTFS": (home.link(home.otfs()), 0),
+            "OFDM": (home.link(home.ofdm()), 0),
+            "noise variance told 3 dB low": (home.link(), -3),
+            "noise variance told 3 dB high": (home.link(), 3),
+        }
+        rows = [[f"{name}, {snr_db} dB", "vamp", "MI", SHIPPED[name][0], "MI"]]
+        for label, (link, error_db) in cases.items():
+            pair = at.VAMPDetector(link.constellation), at.load_detector(SHIPPED[name][0])
+            detectors = {str(i): Misinformed(one, error_db) for i, one in enumerate(pair)}
+            results = run(link, detectors, [snr_db], 2**20 // link.waveform.n)
+            cells = ((rate(c), f"{c.mutual_information:.4f}") for c in results)
+            rows.append([label, *(cell for both in cells for cell in both)])
+        print(aligned(rows), end="\n\n", flush=True)
+
+
+def extremes(out: Path) -> None:
+    """Every detector from -20 to 70 dB. The engine stops at any LLR that is not finite."""
+    grid = [-20.0, 0, 10, 20, 30, 40, 50, 70]
+    for scenario, name in [("paths21", "qpsk"), ("paths21", "qam16"), ("jakes256", "qpsk")]:
+        link = at.load_scenario(scenario, constellation=name).link()
+        detectors = everything(link.constellation)
+        if scenario == "jakes256":
+            detectors["jakes256_qpsk"] = at.load_detector("jakes256_qpsk")
+            del detectors["ep"]  # minutes per point at this size
+        rows = [[f"{scenario}, {name}", *(f"{snr:g} dB" for snr in grid), "rises"]]
+        for label, detector in detectors.items():
+            curve = run(link, {label: detector}, grid, 2**16 // link.waveform.n)
+            rises = any(
+                high.ber - low.ber > 2 * math.hypot(low.std_error, high.std_error)
+                for index, low in enumerate(curve)
+                for high in curve[index + 1 :]
+            )
+            cells = (f"{c.ber:.1e}" if c.bit_errors else "none" for c in curve)
+            rows.append([label, *cells, "YES" if rises else "no"])
+        print(aligned(rows), end="\n\n", flush=True)
+
+
+def main() -> None:
+    studies = {study.__name__: study for study in (cost, away, extremes)}
+    listing = " ".join(f"{name}: {study.__doc__}" for name, study in studies.items())
+    parser = argparse.ArgumentParser(description=__doc__, epilog=listing)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--out", type=Path, default=Path("outputs/detectors"), help="for figures")
+    arguments = parser.parse_args()
+    studies[arguments.study](arguments.out)
+
+
+if __name__ == "__main__":
+    main()
