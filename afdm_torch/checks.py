@@ -121,4 +121,5 @@ def prefix_covers(prefix: int, max_delay: int) -> None:
 
 
 def _is_finite(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_number and -1e300 < value < 1e300  # type: ignore[operator]

@@ -1,5 +1,6 @@
 """Random streams. A batch depends only on its key, so runs resume and shard exactly."""
 
+import math
 from enum import IntEnum
 
 import numpy as np
@@ -22,6 +23,13 @@ def batch_rng(seed: int, split: Split, index: int, rank: int = 0) -> np.random.G
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> Tensor:
-    """CN(0, 1) samples as complex64 on the CPU."""
-    parts = torch.from_numpy(rng.standard_normal((*shape, 2), dtype=np.float32))
-    return torch.view_as_complex(parts.mul_(0.5**0.5))
+    """CN(0, 1) samples as complex64 on the CPU, by Box and Muller's method.
+
+    It vectorises, which NumPy's sampler does not. Of each 64 random bits, 40 set the radius, so
+    that the tail is right down to 1e-12; `torch.randn` in float32 stops at 6e-8.
+    """
+    words = torch.from_numpy(rng.integers(2**64, size=shape, dtype=np.uint64).view(np.int64))
+    uniform = (words & (2**40 - 1)).float().add_(0.5).mul_(2.0**-40)
+    radius = uniform.log_().neg_().sqrt_()
+    angle = (words >> 40).float().mul_(2 * math.pi / 2**24)
+    return torch.complex(angle.cos().mul_(radius), angle.sin_().mul_(radius))

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 from afdm_torch import InputError, analysis, files, load_scenario
-from afdm_torch.cli import analyze, app, compare, run_folder, settings
+from afdm_torch.cli import analyze, app, compare, findings, run_folder, settings
 from afdm_torch.evaluation import curves_figure, load_points
 from afdm_torch.evaluation.figures import draw_curves, save_figure
 from afdm_torch.evaluation.points import Point, by_curve
@@ -100,7 +100,7 @@ def two_path_panel(axes: Axes, result: Result) -> list[list[str]]:
         labelled += [replace(point, curve=curve._replace(waveform=label)) for point in points]
     draw_curves(axes, labelled)
     if afdm_bound is not None:
-        analyze.draw_bounds(axes, result.points, *afdm_bound)
+        findings.draw_bounds(axes, result.points, *afdm_bound)
     return rows
 
 
@@ -135,13 +135,13 @@ def many_paths_report(result: Result, figure_path: Path) -> str:
 
 
 def overhead_report() -> str:
-    rows = [["n, waveform", *analyze.OVERHEAD_HEADER]]
+    rows = [["n, waveform", *findings.OVERHEAD_HEADER]]
     for n in (64, 256, 1024):
         scenario = load_scenario(MANY_PATHS, n=n)
         spreads = scenario.channel.max_delay, scenario.channel.max_doppler
         for name, waveform in (("afdm", scenario.afdm()), ("otfs", scenario.otfs())):
             cost = analysis.pilot_overhead(waveform, *spreads)
-            rows.append([f"{n}, {name}", *analyze.overhead_cells(cost)])
+            rows.append([f"{n}, {name}", *findings.overhead_cells(cost)])
     return f"One embedded pilot on the channel of {MANY_PATHS}\n{aligned(rows)}"
 
 

@@ -6,6 +6,7 @@ import pytest
 
 import afdm_torch as at
 from afdm_torch import analysis
+from afdm_torch.cli import analyze
 
 APART = "scenario=two_path_apart"
 

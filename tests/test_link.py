@@ -13,11 +13,13 @@ import torch
 from dense_model import channels, effective_matrix, normal
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from torch.testing import assert_close
 
 import afdm_torch as at
 from afdm_torch.constellation import BITS_PER_SYMBOL
 from afdm_torch.kernels.runtime import plain_torch
+from afdm_torch.seeding import complex_normal
 from afdm_torch.waveforms.daft import DiversityWarning
 
 VECTORS = json.loads((Path(__file__).parent / "data" / "vectors.json").read_text())
@@ -123,6 +125,15 @@ def test_demapping_equals_a_sum_over_all_points(name, dtype, variance, per_symbo
         assert_close(constellation.nearest(inputs[0]), points[scores.argmax(-1)], **close)
     sure = constellation.moments(30 * llr.sign())
     assert_close(sure, (constellation((llr > 0).double()), torch.zeros_like(spread)), **close)
+
+
+def test_drawn_noise_is_complex_gaussian_far_into_the_tail():
+    samples = complex_normal(np.random.default_rng(0), 2_000_000).numpy()
+    for values in (samples.real, samples.imag, (samples.real + samples.imag) / 2**0.5):
+        assert stats.kstest(values[:200_000] * 2**0.5, "norm").pvalue > 1e-4
+    for power in (1, 5, 10):
+        expected = len(samples) * math.exp(-power)
+        assert abs((np.abs(samples) ** 2 > power).sum() - expected) < 4 * expected**0.5
 
 
 def test_noise_has_the_stated_variance_and_follows_the_generator():

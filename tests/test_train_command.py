@@ -117,7 +117,11 @@ def test_training_can_start_from_shipped_weights(command):
 
 
 def test_learning_c2_halves_the_ber(command, capsys):
-    shorter = "trainer.max_steps=80", "training.batch_size=2048", "training.validation_frames=16"
+    shorter = (
+        "trainer.max_steps=80",
+        "trainer.val_check_interval=80",
+        "training.validation_frames=16",
+    )
     command("train", "experiment=learn_c2", *shorter, "snr_db=0", "max_frames=16", "out=run")
     learned = capsys.readouterr().out.partition("Learned transmitter: ")[2].split()[0]
     point = "scenario=two_path_apart", "detectors=[ml]", "snr_db=20", "min_frame_errors=300"

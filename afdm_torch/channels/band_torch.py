@@ -53,7 +53,8 @@ def solve(taps: Tensor, received: Tensor, shift: Tensor) -> tuple[Tensor, Tensor
     parts = vector.view(batch, blocks, size, 1).unbind(1)
 
     inverses: list[Tensor] = []
-    couplings, forward = [], []
+    forward: list[Tensor] = []
+    couplings = []
     for index, part in enumerate(parts):
         schur = diagonal[index] + shift[:, None, None] * eye
         if inverses:

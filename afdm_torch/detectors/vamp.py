@@ -70,7 +70,7 @@ class VAMPDetector(Detector):
     def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
         problem = self.pose(y, h, noise_var)
         best = self._run(problem, first_state(problem, self.memory_size))
-        llr = self._llr(problem, best)
+        llr = self.llr_of(problem, best)
         for done in range(0, self.restarts if checks.has_values(y) else 0, _RESTARTS_AT_ONCE):
             expected_errors = torch.sigmoid(-llr.detach().abs().clamp_max(30)).sum((1, 2))
             contested = (expected_errors > _CONTESTED[0]) & (expected_errors < _CONTESTED[1])
@@ -81,10 +81,10 @@ class VAMPDetector(Detector):
             for some in frames.split(max(1, _RESTARTED_SYMBOLS // (count * h.shape[2]))):
                 best = self._restart(problem[some], count, done).or_better(best, some, margin=0)
             chosen = Candidate(*(part[frames] for part in best))
-            llr = llr.index_copy(0, frames, self._llr(problem, chosen))
+            llr = llr.index_copy(0, frames, self.llr_of(problem, chosen))
         return llr
 
-    def _llr(self, problem: Problem, best: Candidate) -> Tensor:
+    def llr_of(self, problem: Problem, best: Candidate | State) -> Tensor:
         return self.constellation.llr(problem.on_data(best.estimate), problem.on_data(best.error))
 
     def _run(self, problem: Problem, state: State) -> Candidate:

@@ -1,7 +1,7 @@
 """Error counts, and the rates and confidence intervals that follow from them."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 from scipy.special import betaincinv
 
@@ -25,7 +25,7 @@ class Counts:
     seconds: float = 0.0
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Counts(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
     @property
     def ber(self) -> float:

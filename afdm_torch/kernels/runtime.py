@@ -66,7 +66,7 @@ def share(worker: int, workers: int, frames: int, block: int) -> tuple[int, int]
 
 def _as_array(argument: object) -> object:
     if isinstance(argument, Tensor):
-        return argument.detach().resolve_conj().resolve_neg().contiguous().numpy()
+        return argument.contiguous().numpy(force=True)
     return argument
 
 

@@ -81,9 +81,7 @@ class UnfoldedEP(VAMPDetector):
         state, llrs = first_state(problem, self.memory_size), []
         for _ in range(self.training_layers):
             state = self.advance(problem, state)
-            llrs.append(
-                self.constellation.llr(*map(problem.on_data, (state.estimate, state.error)))
-            )
+            llrs.append(self.llr_of(problem, state))
         return llrs
 
     def pose(self, y: Tensor, h: Operator, noise_var: Tensor) -> Problem:
