@@ -49,3 +49,21 @@ def call(key: str, function: Callable, arguments: Mapping, /, **offered: object)
         return function(**values)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
+
+
+def flatten(settings: Mapping, prefix: str = "") -> dict[str, object]:
+    """Nested settings under dotted keys."""
+    flat: dict[str, object] = {}
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def labelled(name: str, changes: Mapping) -> str:
+    """`name (key=value, ...)`, so that a changed thing never passes under the plain name."""
+    words = [f"{key.rpartition('.')[2]}={value}" for key, value in changes.items()]
+    words = [word.rpartition(".")[2] if word.startswith("_target_=") else word for word in words]
+    return f"{name} ({', '.join(words)})" if words else name

@@ -97,6 +97,16 @@ def per_frame(name: str, value: float | Tensor, like: Tensor) -> Tensor:
     return value.to(like.device, dtype).expand(batch)
 
 
+def instance(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__} (got {value!r})")
+
+
+def frame_index(frames: int | slice | Tensor) -> slice | Tensor:
+    """An index into a batch that keeps the batch axis."""
+    return slice(frames, frames + 1 or None) if isinstance(frames, int) else frames
+
+
 def has_values(tensor: Tensor) -> bool:
     """False for empty and meta tensors, whose values cannot steer a check or a branch."""
     return not tensor.is_meta and tensor.numel() > 0
@@ -121,5 +131,6 @@ def prefix_covers(prefix: int, max_delay: int) -> None:
 
 
 def _is_finite(value: object) -> bool:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return is_number and -1e300 < value < 1e300  # type: ignore[operator]
+    if isinstance(value, int):
+        return not isinstance(value, bool) and abs(value) < 2**1000
+    return isinstance(value, numbers.Real) and math.isfinite(value)

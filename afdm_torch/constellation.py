@@ -34,8 +34,8 @@ class Constellation(nn.Module):
         self, name: str, amplitudes: Sequence[float] | None = None, learnable: bool = False
     ) -> None:
         super().__init__()
-        self.name = checks.choice("constellation", name, BITS_PER_SYMBOL)
-        self.bits_per_symbol = BITS_PER_SYMBOL[name]
+        self.name = checks.choice("constellation", str(name).lower(), BITS_PER_SYMBOL)
+        self.bits_per_symbol = BITS_PER_SYMBOL[self.name]
         self.axes = min(self.bits_per_symbol, 2)
         self.bits_per_axis = self.bits_per_symbol // self.axes
         count = 2 ** (self.bits_per_axis - 1)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -55,7 +56,7 @@ def read_yaml(path: str | Path) -> "DictConfig":
     from omegaconf.errors import OmegaConfBaseException
 
     try:
-        content = OmegaConf.create(read_text(path))
+        content = OmegaConf.create(_quote_ranges(read_text(path)))
     except (yaml.YAMLError, OmegaConfBaseException) as error:
         raise InputError(f"{path}: not valid YAML: {error}") from None
     except AssertionError:  # OmegaConf's answer to a file that holds a single value
@@ -63,6 +64,13 @@ def read_yaml(path: str | Path) -> "DictConfig":
     if not isinstance(content, DictConfig):
         raise InputError(f"{path}: must hold lines of the form `key: value`")
     return content
+
+
+def _quote_ranges(text: str) -> str:
+    """YAML would read a range of decibels such as 10:2:20 as one number in base 60."""
+    bare_range = re.compile(r"(?<=[\s\[,])([-+]?[\d.]+(?::[-+]?[\d.]+)+)(?=[\s,\]]|$)")
+    setting = r"(?m)^[ \t]*\w+_db:.*(?:\n[ \t]*- .*)*"
+    return re.sub(setting, lambda found: bare_range.sub(r"'\1'", found[0]), text)
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

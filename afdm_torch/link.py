@@ -64,6 +64,7 @@ class Frames:
     message: Tensor
 
     def __getitem__(self, frames: slice | Tensor) -> "Frames":
+        frames = checks.frame_index(frames)
         return Frames(**{name: value[frames] for name, value in vars(self).items()})
 
 
@@ -76,6 +77,8 @@ class Transmission:
 
     def at(self, snr_db: float | Tensor) -> Frames:
         clean = self.clean
+        if isinstance(snr_db, list | tuple | np.ndarray):
+            snr_db = torch.as_tensor(snr_db, dtype=torch.float64)
         noise_var = checks.per_frame("10^(-snr_db/10)", 10 ** (-snr_db / 10), clean.y)
         parts = torch.view_as_real(clean.y), torch.view_as_real(self.noise)
         y = torch.view_as_complex(torch.addcmul(*parts, noise_var.sqrt()[:, None, None]))
@@ -105,6 +108,12 @@ class Link(nn.Module):
         code: Code | None = None,
     ) -> None:
         super().__init__()
+        for part, kind in (
+            (waveform, Waveform),
+            (constellation, Constellation),
+            (channel, Profile),
+        ):
+            checks.instance(kind.__name__.lower(), part, kind)
         checks.delay_fits(waveform.n, channel.max_delay)
         checks.prefix_covers(waveform.prefix, channel.max_delay)
         if pilots is not None and pilots.waveform is not waveform:

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from afdm_torch import building, checks, files
 from afdm_torch.channels.profiles import Profile
 from afdm_torch.checks import InputError
-from afdm_torch.constellation import BITS_PER_SYMBOL, Constellation
+from afdm_torch.constellation import Constellation
 from afdm_torch.link import Code, Link
 from afdm_torch.waveforms.base import Rate, Waveform
 from afdm_torch.waveforms.daft import AFDM, DAFTOFDM, OCDM, OFDM
@@ -46,7 +47,7 @@ class Scenario:
         self.n = checks.whole("n", self.n, 1, checks.MAX_N)
         if not isinstance(self.channel, Profile):
             raise InputError("channel must be an afdm_torch.channels.Profile")
-        checks.choice("constellation", self.constellation, BITS_PER_SYMBOL)
+        self.constellation = Constellation(self.constellation).name
         checks.delay_fits(self.n, self.channel.max_delay)
         checks.prefix_covers(self.prefix_length, self.channel.max_delay)
         if not checks.flag("pilot", self.pilot) and self.pilot_energy is not None:
@@ -98,6 +99,8 @@ class Scenario:
         """The link, by default with AFDM. `code_for` makes a code from its length in bits."""
         waveform = waveform or self.afdm()
         constellation = constellation or Constellation(self.constellation)
+        if not isinstance(waveform, Waveform) or waveform.n != self.n:
+            raise InputError(f"waveform must be a waveform with n = {self.n} (got {waveform!r})")
         pilots = None
         if self.pilot:
             spreads = self.channel.max_delay, self.channel.max_doppler
@@ -108,24 +111,51 @@ class Scenario:
         return link
 
 
-def scenario_from(settings: object, name: str) -> Scenario:
-    """Build a scenario from the content of its file; `name` serves if it has none."""
+def scenario_from(settings: object) -> Scenario:
+    """Build a scenario from the content of its file."""
     if not isinstance(settings, Mapping) or "channel" not in settings or "n" not in settings:
         raise InputError("scenario must be a mapping with at least n and channel")
     n = checks.whole("scenario.n", settings["n"], 1, checks.MAX_N)
     prefix = settings.get("prefix")
     channel = building.build("scenario.channel", settings["channel"], n=n, prefix=prefix)
-    return building.call("scenario", Scenario, {"name": name, **settings, "channel": channel})
+    built = {"name": _label(settings), "channel": channel}
+    return building.call("scenario", Scenario, {**settings, **built})
 
 
 def load_scenario(name_or_path: str | Path, **changes: object) -> Scenario:
-    """A shipped scenario or a YAML file of your own, with top-level `changes` such as `n=128`."""
-    from omegaconf import OmegaConf
+    """A shipped scenario or a YAML file of your own, with `changes` such as `n=128`.
 
+    `channel={"max_doppler": 1}` changes those settings of the channel and keeps the others.
+    """
     path = Path(name_or_path)
     if path.suffix.lower() not in (".yaml", ".yml"):
-        folder = files.shipped_folder("conf") / "scenario"
-        shipped = sorted(file.stem for file in folder.glob("*.yaml"))
-        path = folder / f"{checks.choice('scenario', str(name_or_path), shipped)}.yaml"
-    settings = OmegaConf.merge(files.read_yaml(path), changes)
-    return scenario_from(OmegaConf.to_container(settings, resolve=True), path.stem)
+        path = _shipped()[checks.choice("scenario", str(name_or_path), _shipped())]
+    settings, channel = {"name": path.stem} | _read(path), changes.get("channel")
+    if isinstance(channel, dict) and "_target_" not in channel:
+        changes["channel"] = settings.get("channel", {}) | channel
+    return scenario_from(settings | changes)
+
+
+def _shipped() -> dict[str, Path]:
+    paths = sorted((files.shipped_folder("conf") / "scenario").glob("*.yaml"))
+    return {path.stem: path for path in paths}
+
+
+def _read(path: Path) -> Any:
+    from omegaconf import OmegaConf
+
+    return OmegaConf.to_container(files.read_yaml(path), resolve=True)
+
+
+def _label(settings: Mapping) -> str:
+    """A shipped scenario's name is followed by whatever was changed in it."""
+    name = str(settings.get("name"))
+    if name not in _shipped():
+        return name
+    original = building.flatten(_read(_shipped()[name]))
+    changes = {
+        key: Path(value).name if key.endswith(".file") and isinstance(value, str) else value
+        for key, value in building.flatten(settings).items()
+        if original.get(key) != value and key != "constellation"  # it has its own column
+    }
+    return building.labelled(name, changes)

@@ -6,6 +6,7 @@ one of the package's own models, and any other class has to come from the caller
 
 import hashlib
 import json
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -36,7 +37,10 @@ MODELS: dict[str, Callable[..., nn.Module]] = {
 
 @dataclass(frozen=True)
 class Header:
-    """`config` is the whole training config, kept as a record and never acted on."""
+    """`config` is the training config, and `transmitter` the settings learned with the model.
+
+    Both are records, and never acted on.
+    """
 
     model: str
     arguments: dict
@@ -44,6 +48,7 @@ class Header:
     amplitudes: list[float]
     seed: int
     config: dict
+    transmitter: dict
 
 
 @dataclass(frozen=True)
@@ -117,7 +122,8 @@ def load_detector(
     """A trained model, from a shipped name, a weight file or a run folder.
 
     Args:
-        constellation: the link's. Weights trained for another one are refused.
+        constellation: the link's. Weights trained for another one are refused. Default: the one
+            that they were trained with, learned levels included.
         model: the class, if it is your own.
         changes: arguments of the model to replace, such as `layers=10`.
     """
@@ -133,8 +139,8 @@ def read_weights(name_or_path: str | Path) -> Weights:
             files.check_format(path, *stamp, FORMAT, FORMAT_VERSION)
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         header = Header(**{name: json.loads(metadata[name]) for name in Header.__annotations__})
-        kinds = (header.model, str), (header.arguments, dict), (header.config, dict)
-        if not all(isinstance(value, kind) for value, kind in kinds):
+        kinds = header.model, header.arguments, header.config, header.transmitter
+        if tuple(map(type, kinds)) != (str, dict, dict, dict):
             raise TypeError("its header is malformed")
     except InputError:
         raise
@@ -165,8 +171,11 @@ def _resolve(name_or_path: str | Path) -> Path:
     folder = files.shipped_folder("checkpoints")
     shipped = {file.stem: file for file in sorted(folder.glob("*.safetensors"))}
     if isinstance(name_or_path, str) and name_or_path in shipped:
+        if Path(name_or_path).exists():
+            message = f"using the shipped {name_or_path}; for your own, write ./{name_or_path}"
+            warnings.warn(message, stacklevel=1)
         return shipped[name_or_path]
     path = Path(name_or_path).expanduser()
     if not path.exists():
-        checks.choice("weights that are no file or run folder", str(name_or_path), shipped)
+        checks.choice(f"there is no file or folder {path}, so it", str(name_or_path), shipped)
     return path / WEIGHTS_FILE if path.is_dir() else path

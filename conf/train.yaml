@@ -25,7 +25,7 @@ training:
   candidates: 1  # draw this many times the batch and favour the hard frames
   validation_frames: 4096  # fixed, at the middle of snr_db
 
-trainer:  # any argument of lightning.Trainer
+trainer:  # arguments of lightning.Trainer
   max_steps: 2000
   accelerator: cpu
   devices: 1

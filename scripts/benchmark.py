@@ -97,13 +97,15 @@ def against_sionna(rounds: int) -> str:
             compare({"afdm": paths21.link}, {"mmse": mmse}, [SNR_DB], 10**9, loop_frames)
 
     ten_rounds = at.VAMPDetector(qpsk, iterations=10, early_exit=False, restarts=0)
+    no_restarts = at.load_detector("paths21_qpsk", restarts=0)
     races = {
         "mmse, paths21": (paths21.ours(mmse), their_mmse),
         "mmse, jakes256": (jakes.ours(mmse), jakes.sionnas(linear, [2, 8, 32])),
         "whole comparison loop, mmse, paths21": (Work(loop_frames, whole_loop), their_mmse),
         "vamp, all of 10 iterations, paths21": (paths21.ours(ten_rounds), their_ep),
         "ep, paths21": (paths21.ours(at.EPDetector(qpsk), 512), their_ep),
-        "paths21_qpsk, paths21": (paths21.ours(at.load_detector("paths21_qpsk")), their_ep),
+        "paths21_qpsk": (paths21.ours(at.load_detector("paths21_qpsk", restarts=8)), their_ep),
+        "paths21_qpsk with restarts=0": (paths21.ours(no_restarts), their_ep),
         "ml, two_path_apart": (
             apart.ours(at.MLDetector(bpsk)),
             apart.sionnas(exhaustive, [64, 256, 1024]),

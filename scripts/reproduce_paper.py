@@ -23,7 +23,7 @@ from afdm_torch import InputError, analysis, files, load_scenario
 from afdm_torch.cli import analyze, app, compare, findings, run_folder, settings
 from afdm_torch.evaluation import curves_figure, load_points
 from afdm_torch.evaluation.figures import draw_curves, save_figure
-from afdm_torch.evaluation.points import Point, by_curve
+from afdm_torch.evaluation.points import Curve, Point, by_curve
 from afdm_torch.evaluation.tables import aligned
 from afdm_torch.link import Link
 
@@ -151,7 +151,7 @@ def reference_gaps(points: Sequence[Point]) -> list[float]:
     for name in ("ber_two_path.csv", "ber_mmse.csv"):
         for row in csv.DictReader(files.read_text(REFERENCE / name).splitlines()):
             names = row["scenario"], row["waveform"], row["constellation"], "perfect"
-            key = (*names, row["detector"]), float(row["snr_db"])
+            key = Curve(*names, row["detector"]), float(row["snr_db"])
             reference[key] = float(row["ber"]), float(row["std_error"])
     gaps = []
     for point in points:

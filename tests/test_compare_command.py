@@ -14,7 +14,7 @@ from runs import counts, finish, start, table, wait_until
 
 from afdm_torch import files
 from afdm_torch.cli.settings import decibels
-from afdm_torch.evaluation import load_points
+from afdm_torch.evaluation import curves_figure, load_points
 
 QUICK = "snr_db=10", "max_frames=300"
 CONF = files.shipped_folder("conf")
@@ -36,6 +36,40 @@ def test_a_run_leaves_its_reports_and_its_record(command):
     assert "torch" in json.loads((folder / "environment.json").read_text())["starts"][0]
     command("compare", "-cp", str(folder.resolve()), "-cn", "config", "out=again")
     assert counts("again") == counts(folder)
+
+
+def test_a_changed_scenario_or_model_does_not_pass_under_its_shipped_name(command):
+    changed = "scenario.channel.max_delay=0", "trained=[{weights:paths21_qpsk,layers:1}]"
+    command("compare", *QUICK, *changed, "out=run")
+    row = table("run")[1]
+    assert (row["scenario"], row["detector"]) == (
+        "paths21 (max_delay=0)",
+        "paths21_qpsk (layers=1)",
+    )
+
+
+def test_an_experiment_is_read_as_people_write_it(command):
+    Path("mine.yaml").write_text("_target_: afdm_torch.ZFDetector\n")
+    Path("a, é.yaml").write_text(
+        "scenario: two_path_apart\ndetectors: [ml, mine.yaml]\nebn0_db: 1:2:3.0\nmax_frames: 9\n"
+    )
+    command("compare", "experiment=a, é.yaml", "out=run")
+    found = [(row["scenario"], row["detector"], row["ebn0_db"]) for row in table("run")]
+    assert found == [("two_path_apart", d, x) for d in ("ml", "mine") for x in ("1.0", "3.0")]
+    assert list(curves_figure(load_points("run")).axes[0].lines[1].get_xdata()) == pytest.approx(
+        [1, 3]
+    )
+
+
+def test_a_coded_curve_says_so(command, capsys):
+    command("compare", "code=ldpc", "ebn0_db=20", "max_frames=8", "out=run")
+    assert "LDPC rate 0.5" in capsys.readouterr().out
+    assert [table("run")[0][key] for key in ("code", "bits", "bler")] == [
+        "LDPC rate 0.5",
+        "512",
+        "0.0",
+    ]
+    assert Path("run/bler.png").exists()
 
 
 def test_an_extended_run_equals_one_that_asked_for_all_at_once(command):
@@ -121,10 +155,14 @@ def test_sweeps_merge_into_one_table(command, launcher):
 
 
 def test_merging_never_pools_other_settings_or_the_same_frames(command):
-    command("compare", "-m", *QUICK, "scenario.n=32,64", "min_frame_errors=10,1000", "out=sweep")
+    command(
+        "compare", "-m", *QUICK, "waveforms.afdm.c2=0,0.1", "min_frame_errors=10,1000", "out=sweep"
+    )
     command("merge", "sweep", "--out", "all")
-    found = [(row["detector"], row["frames"]) for row in table("all")]
-    assert found == [("mmse (n=32)", "300"), ("mmse (n=64)", "300")]
+    found = [(row["waveform"], row["frames"]) for row in table("all")]
+    assert found == [("afdm (c2=0)", "300"), ("afdm (c2=0.1)", "300")]
+    with pytest.raises(SystemExit, match="holds results but no counts.json"):
+        command("compare", *QUICK, "out=all", "resume=true")
 
 
 @pytest.mark.parametrize(
@@ -150,6 +188,12 @@ def test_merging_never_pools_other_settings_or_the_same_frames(command):
         ("estimator=bem", "needs frames with a pilot"),
         ("scenario=jakes256_pilot waveforms=[ofdm]", "waveforms.ofdm: .*AFDM and OTFS"),
         ("scenario=nowhere.yaml", "no such file"),
+        ("scenario=null", "scenario must be a mapping"),
+        ("code=null estimator=null detectors=null", "nothing to compare"),
+        ("~seed", "seed must be"),
+        ("code.rate=0.5", "add code=ldpc"),
+        ("trained=[paths21_qpsk] model.layers=1", "To change a trained model"),
+        ("experiment=quickstart", "settings of afdm-train"),
     ],
 )
 def test_a_mistake_is_named_before_any_work(command, mistake, message):

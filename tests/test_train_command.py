@@ -103,6 +103,15 @@ def test_two_ranks_train_on_frames_of_their_own(own_model):
     assert read_weights("run").tensors["scale"] == trained > 0.1
 
 
+def test_ending_the_command_ends_its_ranks(command):
+    endless = "trainer.devices=2", "trainer.max_steps=1000000", "checkpoint_every=1"
+    process = start("train", *SHALLOW, *endless, "out=run")
+    wait_until(Path("run/last.ckpt").exists, process)
+    process.terminate()
+    # The ranks share the output pipe, so it closes only once they are gone too.
+    assert "resume=true" in process.communicate(timeout=60)[0]
+
+
 def test_a_training_sweep_merges_under_the_swept_setting(command):
     command("train", "-m", *SHALLOW, "trainer.max_steps=1", "model.hidden=4,8", "out=sweep")
     command("merge", "sweep")
@@ -139,6 +148,8 @@ def test_every_training_experiment_runs(command, name):
     assert read_weights("run").header.config["trainer"]["max_steps"] == 2
     if name == "learn_constellation":
         assert at.load_detector("run").constellation.amplitudes != [1, 3, 5, 7]
+        with pytest.warns(UserWarning, match="to use it, add 'amplitudes="):
+            command("compare", "constellation=qam64", "trained=[run]", *SMALL[2:], "out=other")
 
 
 @pytest.mark.parametrize(
@@ -154,6 +165,9 @@ def test_every_training_experiment_runs(command, name):
         ("start_from=paths21_qam16", "for qam16"),
         ("start_from=paths21_qpsk model=oampnet", "do not fit"),
         ("snr_db=[ten]", "snr_db must be"),
+        ("trainer.max_time=00:00:00:01", "max_time cannot be set"),
+        ("trainer.accumulate_grad_batches=2", "cannot be set"),
+        ("training=null", "training must be a mapping"),
     ],
 )
 def test_a_mistake_is_named_before_training(command, mistake, message):

@@ -46,7 +46,7 @@ class DenseChannel(Operator):
         return self._equaliser(shift)[1]
 
     def __getitem__(self, frames: slice | Tensor) -> "DenseChannel":
-        return DenseChannel(self.matrix[frames])
+        return DenseChannel(self.matrix[checks.frame_index(frames)])
 
     def to(self, dtype: torch.dtype) -> "DenseChannel":
         return DenseChannel(self.matrix.to(dtype))

@@ -95,6 +95,7 @@ class EffectiveChannel(Operator):
         return Relaxed(self._samples(y), in_time, None)
 
     def __getitem__(self, frames: slice | Tensor) -> "EffectiveChannel":
+        frames = checks.frame_index(frames)
         return self._with(self._band[frames], self._power[frames])
 
     def to(self, dtype: torch.dtype) -> "EffectiveChannel":

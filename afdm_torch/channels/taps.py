@@ -52,4 +52,4 @@ class Taps:
         return len(self.values)
 
     def __getitem__(self, frames: slice | Tensor) -> "Taps":
-        return Taps(self.values[frames], self.max_doppler)
+        return Taps(self.values[checks.frame_index(frames)], self.max_doppler)

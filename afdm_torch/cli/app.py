@@ -78,7 +78,10 @@ def short_errors() -> Iterator[None]:
         cause = (
             f": {error.__cause__}" if isinstance(error, HydraException) and error.__cause__ else ""
         )
-        sys.exit(f"error: {error}{cause}")
+        message = yaml_source.with_paths(f"{error}{cause}")
+        if "Cannot merge DictConfig with ListConfig" in message:
+            message += ". A stored config.yaml has no config groups: set keys, as in seed=1"
+        sys.exit(f"error: {message}")
     except OSError as error:
         sys.exit(
             f"error: {error}. What was last saved is intact; "
@@ -91,17 +94,28 @@ def _prepare_process() -> None:
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    threading.excepthook = _thread_failed
     # Schedulers end a job with SIGTERM; treat it like Ctrl-C, unless a launcher has a plan.
     unhandled = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     if unhandled and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
+def _thread_failed(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's writer raises a full disk again in the main thread, which reports it."""
+    if not issubclass(failure.exc_type, OSError):
+        threading.__excepthook__(failure)
+
+
 def _resolve(config: DictConfig, config_name: str) -> Run:
     state = HydraConfig.get()
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    known = sorted(_known_keys(config_name))
+    if "trainer" not in known and {"training", "trainer"} & values.keys():
+        raise InputError("training and trainer are settings of afdm-train, not of this command")
     for key in values:
-        checks.choice("each setting", key, sorted(_known_keys(config_name)))
+        checks.choice("each setting", key, known)
+    values = dict.fromkeys(key for key in known if key != "experiment") | values
     stamp = "config", values["format_version"], "config", CONFIG_VERSION
     files.check_format(Path("the config"), *stamp)
     if not isinstance(values["out"], str | int) or values["out"] == "":

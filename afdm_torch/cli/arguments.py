@@ -11,7 +11,8 @@ from afdm_torch.checks import InputError
 from afdm_torch.cli.yaml_source import option_for_file
 
 _OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
-_ALWAYS_TEXT = ("out", "start_from")
+_LIST_GROUPS = ("detectors", "waveforms")
+_ALWAYS_TEXT = ("out", "start_from", "trained")
 
 
 def for_hydra(arguments: list[str]) -> list[str]:
@@ -25,6 +26,8 @@ def _rewrite(argument: str, sweeping: bool) -> str:
         return argument
     _, key, value = match.groups()
     if (files.shipped_folder("conf") / key).is_dir():
+        if value == "null":
+            return f"{key}=[]" if key in _LIST_GROUPS else f"~{key}"
         return f"{key}={_options(value)}"
     parser = OverridesParser.create()
     try:
@@ -32,7 +35,8 @@ def _rewrite(argument: str, sweeping: bool) -> str:
     except HydraException:
         value = _quoted(value)
     else:
-        if key in _ALWAYS_TEXT and not sweeping and not value.startswith(("'", '"', "$", "null")):
+        is_text = key in _ALWAYS_TEXT and not sweeping and "{" not in value
+        if is_text and not value.startswith(("'", '"')) and value not in ("null", "[]"):
             value = _quoted(value)
         elif parsed.is_range_sweep() and not sweeping:
             value = f"[{','.join(parsed.sweep_string_iterator())}]"
@@ -50,6 +54,8 @@ def _options(value: str) -> str:
         is_file = word.lower().endswith((".yaml", ".yml"))
         return option_for_file(Path(word)) if is_file else word
 
+    if value.lower().endswith((".yaml", ".yml")) and Path(value).is_file():
+        return option_for_file(Path(value))
     return re.sub(r"[^\[\],]+", replace, value)
 
 

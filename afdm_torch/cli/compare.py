@@ -1,10 +1,12 @@
 """afdm-compare: BER curves of detectors and waveforms on the same frames."""
 
 import os
+import warnings
 
 import torch
 import torch.distributed as dist
 
+from afdm_torch.checks import InputError
 from afdm_torch.cli import app, run_folder, settings
 from afdm_torch.cli.comparison import Comparison
 
@@ -17,6 +19,7 @@ def compare(run: app.Run) -> None:
     scenario = settings.scenario_of(run)
     links = settings.links_of(run, scenario, settings.constellation_of(run, scenario))
     comparison = Comparison(run, scenario, links, device)
+    _check_model_is_used(run.config["model"], comparison)
     if sharded:
         dist.init_process_group("gloo")  # only counts travel, so the CPU backend serves any device
     try:
@@ -30,6 +33,19 @@ def compare(run: app.Run) -> None:
     finally:
         if sharded:
             dist.destroy_process_group()
+
+
+def _check_model_is_used(node: object, comparison: Comparison) -> None:
+    """Settings under `model` would look as if they changed a trained detector, and do not."""
+    if not node:
+        return
+    records = (entry.get("trained") for entry in comparison.identity["detectors"].values())
+    trained_as = [record["model"] for record in records if record and record["model"]]
+    way_out = "To change a trained model, write 'trained=[{weights:NAME,layers:5}]'"
+    if not isinstance(node, dict) or not trained_as or "_target_" not in node:
+        raise InputError(f"model only names the class of your own trained detector. {way_out}")
+    if node not in trained_as:
+        warnings.warn(f"model's settings are not used: stored ones are. {way_out}", stacklevel=1)
 
 
 def main() -> None:

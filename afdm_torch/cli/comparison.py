@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from afdm_torch import checks
+from afdm_torch import building, checks
 from afdm_torch.checks import InputError
 from afdm_torch.cli import run_folder, settings
 from afdm_torch.cli.app import Run
@@ -53,11 +53,12 @@ class Comparison:
             scenario.name,
             {name: link.to(device) for name, link in links.items()},
             {name: model.to(device) for name, (model, _) in models.items()},
-            self._snr_grid,
-            estimator and (estimator[0], estimator[1].to(device)),
+            _grid(config, link),
+            config["ebn0_db"] is not None,
+            estimator and estimator.to(device),
         )
         self.points = [job.point for job in self.jobs]
-        self.identity = link_identity(run, scenario, link) | {
+        self.identity: dict = link_identity(run, scenario, link) | {
             "seed": self.seed,
             "code": config.get("code"),
             "waveforms": config["waveforms"],
@@ -73,6 +74,12 @@ class Comparison:
         for key in _EXTENSIBLE:
             now[key] = before.get(key, {}) | now[key]
             before[key] = now[key] | before.get(key, {})
+        for name, node in now["detectors"].items():
+            if before["detectors"][name].get("weights") != node.get("weights"):
+                raise InputError(
+                    f"cannot resume {folder}: its curve {name} came from other weights; label "
+                    "the new ones apart, as in 'trained=[{weights:PATH,name:LABEL}]'"
+                )
         run_folder.refuse_changes(folder, before, now)
         self.identity = now
         planned = {(point.curve, point.snr_db): point for point in self.points}
@@ -100,7 +107,7 @@ class Comparison:
             raise
         finally:
             save_points(folder, self.points, self.identity)
-            report(folder, self.points, run_folder.flatten(self.run.config))
+            report(folder, self.points, building.flatten(self.run.config))
 
     def follow(self) -> None:
         """The part of every rank but the first."""
@@ -110,14 +117,14 @@ class Comparison:
             job.point.counts = saved
         engine.simulate(self.jobs, self.limits, self.seed, sharded=True)
 
-    def _snr_grid(self, link: Link) -> list[float]:
-        snr_db, ebn0_db = self.run.config["snr_db"], self.run.config["ebn0_db"]
-        if ebn0_db is not None:
-            if snr_db is not None:
-                raise InputError("give snr_db or ebn0_db, not both")
-            return [round(x - link.ebn0_db(0), 9) for x in settings.decibels("ebn0_db", ebn0_db)]
-        default = "0:2:20" if link.constellation.bits_per_symbol <= 2 else "0:2:30"
-        return settings.decibels("snr_db", default if snr_db is None else snr_db)
+
+def _grid(config: dict, link: Link) -> list[float]:
+    if config["ebn0_db"] is not None:
+        if config["snr_db"] is not None:
+            raise InputError("give snr_db or ebn0_db, not both; snr_db=null clears it")
+        return settings.decibels("ebn0_db", config["ebn0_db"])
+    default = "0:2:20" if link.constellation.bits_per_symbol <= 2 else "0:2:30"
+    return settings.decibels("snr_db", default if config["snr_db"] is None else config["snr_db"])
 
 
 def link_identity(run: Run, scenario: Scenario, link: Link) -> dict:
@@ -127,7 +134,7 @@ def link_identity(run: Run, scenario: Scenario, link: Link) -> dict:
         "scenario": run.config["scenario"] | content,
         "constellation": link.constellation.name,
         "amplitudes": run.config["amplitudes"],
-        "estimator": run.config.get("estimator"),
+        "estimator": run.config.get("estimator") or None,
     }
 
 

@@ -4,12 +4,21 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
+from afdm_torch import building
 from afdm_torch.checks import InputError
 from afdm_torch.cli import app, run_folder
 from afdm_torch.cli.comparison import report
 from afdm_torch.evaluation.points import COUNTS_FILE, Curve, Point, load_counts
 
 Source = tuple[Point, dict[str, object]]
+# Where in a curve's name a setting goes. The detector takes all that remain.
+_SETTINGS_OF_FIELD = {
+    "scenario": "scenario.",
+    "waveform": "waveforms.",
+    "estimator": "estimator.",
+    "code": "code.",
+    "detector": "",
+}
 
 
 def merge(folders: list[Path]) -> list[Point]:
@@ -21,6 +30,7 @@ def merge(folders: list[Path]) -> list[Point]:
     sources: list[Source] = []
     for path in found:
         points, settings = load_counts(path.parent)
+        print(f"Merging {path.parent} (seed {settings.get('seed')})")
         sources += [(point, _settings_of(point.curve, settings)) for point in points]
 
     by_seed: dict[tuple, dict[object, Point]] = {}
@@ -45,7 +55,7 @@ def _settings_of(curve: Curve, settings: dict) -> dict[str, object]:
     }
     if curve.estimator in ("perfect", "learned"):
         own.pop("estimator", None)
-    return run_folder.flatten(own)
+    return building.flatten(own)
 
 
 def _labelled(curve: Curve, settings: dict[str, object], sources: list[Source]) -> Curve:
@@ -60,8 +70,12 @@ def _labelled(curve: Curve, settings: dict[str, object], sources: list[Source]) 
     alike = [n for n in namesakes if all(n.get(key) == settings.get(key) for key in legible)]
     if len({str(other.get("detectors.weights")) for other in alike}) == 1:
         varying = legible
-    words = [f"{key.rpartition('.')[2]}={settings[key]}" for key in varying if key in settings]
-    return curve._replace(detector=f"{curve.detector} ({', '.join(words)})") if words else curve
+    for field, group in _SETTINGS_OF_FIELD.items():
+        own = [key for key in varying if key.startswith(group)]
+        varying = [key for key in varying if key not in own]
+        changes = {key: settings[key] for key in own if settings.get(key) is not None}
+        curve = curve._replace(**{field: building.labelled(getattr(curve, field), changes)})
+    return curve
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ import filelock
 import torch
 from omegaconf import OmegaConf
 
-from afdm_torch import checks, files
+from afdm_torch import building, checks, files
 from afdm_torch.checks import InputError
 
 CONFIG_FILE = "config.yaml"
@@ -42,15 +42,14 @@ def claim(
         raise InputError("resume=true and overwrite=true exclude each other")
     if not trains and any((folder / name).exists() for name in _TRAINED):
         raise InputError(f"out: {folder} holds a trained model; choose another out=")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"out: cannot create the folder {folder} ({error.strerror})") from None
     lock = filelock.FileLock(folder / ".lock")
     try:
+        folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise InputError(f"out: another run is working in {folder}") from None
+    except OSError as error:
+        raise InputError(f"out: cannot write to the folder {folder} ({error.strerror})") from None
     try:
         earlier = [folder / name for name in _RESULTS if (folder / name).exists()]
         if earlier and not (resume or overwrite):
@@ -59,6 +58,12 @@ def claim(
                 + "continue it with resume=true, " * (resume is not None)
                 + "or replace it with overwrite=true"
             )
+        # Without its state file, resuming would start afresh on top of finished results.
+        state, results = (
+            ("last.ckpt", {"ber.csv", *_TRAINED}) if trains else ("counts.json", {"ber.csv"})
+        )
+        if resume and not (folder / state).exists() and results & {path.name for path in earlier}:
+            raise InputError(f"cannot resume {folder}: it holds results but no {state}")
         for path in earlier if overwrite else []:
             if path.is_dir():
                 shutil.rmtree(path)
@@ -85,19 +90,8 @@ def record(folder: Path, config: Mapping) -> None:
     files.write_atomically(path, json.dumps(content, indent=1))
 
 
-def flatten(settings: Mapping, prefix: str = "") -> dict[str, object]:
-    """Nested settings under dotted keys."""
-    flat: dict[str, object] = {}
-    for key, value in settings.items():
-        if isinstance(value, Mapping) and value:
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat
-
-
 def differences(before: Mapping, now: Mapping) -> list[str]:
-    old, new = flatten(before), flatten(now)
+    old, new = building.flatten(before), building.flatten(now)
     changed = sorted(key for key in old | new if old.get(key) != new.get(key))
     return [f"{key} was {old.get(key)!r} and is now {new.get(key)!r}" for key in changed]
 

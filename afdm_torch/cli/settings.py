@@ -1,7 +1,10 @@
 """From a resolved config to scenarios, links, detectors and SNR grids."""
 
 import functools
+import itertools
 import math
+import shlex
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,9 +26,10 @@ _MOST_POINTS = 1_000
 
 
 def scenario_of(run: Run) -> Scenario:
-    scenario = scenario_from(run.config.get("scenario"), run.choices.get("scenario", "custom"))
-    run.config["scenario"]["name"] = scenario.name
-    return scenario
+    node = run.config.get("scenario")
+    if isinstance(node, dict):
+        node.setdefault("name", run.choices.get("scenario", "custom"))
+    return scenario_from(node)
 
 
 def constellation_of(run: Run, scenario: Scenario, learnable: bool = False) -> Constellation:
@@ -60,9 +64,6 @@ def waveforms_of(run: Run, scenario: Scenario) -> dict[str, Waveform]:
     }
     if not waveforms:
         raise InputError("waveforms must list at least one waveform")
-    for name, waveform in waveforms.items():
-        if not isinstance(waveform, Waveform) or waveform.n != scenario.n:
-            raise InputError(f"waveforms.{name} must be a waveform with n = {scenario.n}")
     return waveforms
 
 
@@ -71,7 +72,10 @@ def links_of(run: Run, scenario: Scenario, constellation: Constellation) -> dict
         offered = {"length": length, "bits_per_symbol": constellation.bits_per_symbol}
         return building.build("code", run.config["code"], **offered)
 
-    coding = code_for if run.config.get("code") else None
+    code = run.config.get("code")
+    if code and not (isinstance(code, Mapping) and "_target_" in code):
+        raise InputError("code has settings but is not chosen; add code=ldpc")
+    coding = code_for if code else None
     links = {}
     for name, waveform in waveforms_of(run, scenario).items():
         try:
@@ -81,14 +85,13 @@ def links_of(run: Run, scenario: Scenario, constellation: Constellation) -> dict
     return links
 
 
-def estimator_of(run: Run) -> tuple[str, Estimator] | None:
-    node = dict(run.config.get("estimator") or {})
-    name = str(node.pop("name", run.choices.get("estimator", "estimated")))
+def estimator_of(run: Run) -> Estimator | None:
+    node = run.config.get("estimator")
     if not node:
         return None
-    if "_target_" not in node:
-        raise InputError(f"estimator={name} takes no settings; choose estimator=bem or paths")
-    return name, building.build("estimator", node)
+    if not isinstance(node, Mapping) or "_target_" not in node:
+        raise InputError("estimator has settings but is not chosen; add estimator=bem or paths")
+    return building.build("estimator", node)
 
 
 def build_module(key: str, node: object, link: Link) -> nn.Module:
@@ -103,24 +106,38 @@ def trained_of(run: Run, link: Link, taken: set[str]) -> dict[str, tuple[nn.Modu
     entries = run.config["trained"] or []
     found: dict[str, tuple[nn.Module, dict]] = {}
     for entry in entries if isinstance(entries, list) else [entries]:
-        changes = dict(entry) if isinstance(entry, Mapping) else {"weights": entry}
         try:
-            if "weights" not in changes:
-                raise InputError(f"an entry with settings needs `weights` (got {entry})")
-            weights = read_weights(str(changes.pop("weights")))
-            name = first = str(changes.pop("name", weights.name))
-            target = changes.pop("_target_", None)
-            if weights.header.model not in MODELS:
-                target = target or (run.config.get("model") or {}).get("_target_")
-            model = building.locate("model", target) if target else None
-            module = weights.build(link.constellation, model, changes, n=link.waveform.n)
+            first, module, identity = _trained(run, link, entry)
         except InputError as error:
             raise InputError(f"trained: {error}") from None
-        for number in range(2, len(taken) + len(found) + 2):
-            if name in taken or name in found:
-                name = f"{first}_{number}"
-        found[name] = module, weights.identity() | changes
+        names = itertools.chain([first], (f"{first}_{number}" for number in itertools.count(2)))
+        found[next(name for name in names if name not in {*taken, *found})] = module, identity
     return found
+
+
+def _trained(run: Run, link: Link, entry: object) -> tuple[str, nn.Module, dict]:
+    changes = dict(entry) if isinstance(entry, Mapping) else {"weights": entry}
+    if "weights" not in changes:
+        raise InputError(f"an entry with settings needs `weights` (got {entry})")
+    weights = read_weights(str(changes.pop("weights")))
+    name, target = changes.pop("name", None), changes.pop("_target_", None)
+    if weights.header.model not in MODELS and isinstance(run.config.get("model"), Mapping):
+        target = target or run.config["model"].get("_target_")
+    model = building.locate("model", target) if target else None
+    module = weights.build(link.constellation, model, changes, n=link.waveform.n)
+    now = building.flatten(run.config)
+    if any(now.get(key) != value for key, value in weights.header.transmitter.items()):
+        warnings.warn(
+            f"{weights.path} was trained together with a transmitter that this run does not use; "
+            f"to use it, add {as_overrides(weights.header.transmitter)}",
+            stacklevel=1,
+        )
+    label = building.labelled(weights.name, changes) if name is None else str(name)
+    return label, module, weights.identity() | changes
+
+
+def as_overrides(values: Mapping) -> str:
+    return shlex.join(f"{key}={value}".replace(", ", ",") for key, value in values.items())
 
 
 def device_of(name: object) -> torch.device:

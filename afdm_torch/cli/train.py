@@ -1,10 +1,11 @@
 """afdm-train: train a receiver, then compare it with the baselines on fresh frames."""
 
 import copy
+import functools
 import inspect
+import multiprocessing
 import shlex
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 
 import lightning
@@ -17,6 +18,7 @@ from afdm_torch.checks import InputError
 from afdm_torch.cli import app, run_folder, settings
 from afdm_torch.cli.comparison import Comparison, link_identity
 from afdm_torch.estimators.receiver import EstimateThenDetect, PilotReceiver
+from afdm_torch.evaluation.points import COUNTS_FILE
 from afdm_torch.link import Link
 from afdm_torch.training import fit
 from afdm_torch.training.checkpoints import CHECKPOINT_FILE, read_checkpoint
@@ -32,6 +34,9 @@ _COSMETIC = ("val_check_interval", "log_every_n_steps", "enable_progress_bar")
 def train(run: app.Run) -> None:
     config, learn = run.config, _learned_parts(run.config["learn"])
     seed = checks.whole("seed", config["seed"], 0, 2**63)
+    for key in ("training", "trainer"):
+        if not isinstance(config[key], dict):
+            raise InputError(f"{key} must be a mapping; set its entries, as in {key}.name=value")
     scenario = settings.scenario_of(run)
     constellation = settings.constellation_of(run, scenario, "constellation" in learn)
     links = settings.links_of(run, scenario, constellation)
@@ -39,9 +44,7 @@ def train(run: app.Run) -> None:
     _make_learnable(link, learn)
     torch.manual_seed(seed)
     model = settings.build_module("model", config["model"], link)
-    start = None if config["start_from"] is None else weights.read_weights(config["start_from"])
-    if start is not None:
-        start.load_into(model, constellation)
+    start = _start_from(config["start_from"], model, link)
     training = Training(link, _behind_estimator(run, model, link), _recipe(run, link), seed)
     name = _model_name(run, model)
     _add_ml_if_feasible(run, link, name)
@@ -52,39 +55,47 @@ def train(run: app.Run) -> None:
         **{key: config[key] for key in ("model", "training", "learn", "seed")},
         "waveforms": {waveform_name: config["waveforms"][waveform_name]},
         "trainer": {k: v for k, v in config["trainer"].items() if k not in _COSMETIC},
-        "start_from": start and start.fingerprint(),
+        "start_from": start,
     }
     trainer = fit.make_trainer(config["trainer"], run.out, config["checkpoint_every"], identity)
     device = trainer.strategy.root_device
     device = device if config["device"] is None else settings.device_of(config["device"])
-    leads = trainer.is_global_zero
-    with (
-        run_folder.claim(run.out, config["overwrite"], config["resume"], trains=True)
-        if leads
-        else nullcontext()
-    ):
-        checkpoint = run.out / CHECKPOINT_FILE
-        if config["resume"] and checkpoint.exists():
-            before = read_checkpoint(checkpoint)["afdm_torch"]["settings"]
+    if not trainer.is_global_zero:
+        _fit(trainer, training, run.out, config["resume"])
+        return
+    with run_folder.claim(run.out, config["overwrite"], config["resume"], trains=True):
+        if (run.out / CHECKPOINT_FILE).exists():
+            before = read_checkpoint(run.out / CHECKPOINT_FILE)["afdm_torch"]["settings"]
             run_folder.refuse_changes(run.out, before, identity)
-        elif leads and config["resume"] and (run.out / "counts.json").exists():
-            raise InputError(f"cannot resume {run.out}: it holds results but no {CHECKPOINT_FILE}")
-        if leads:
+        if not (run.out / COUNTS_FILE).exists():  # else the comparison may still refuse the config
             run_folder.record(run.out, config)
         _fit(trainer, training, run.out, config["resume"])
-        if not leads:
-            return
-        path = run.out / weights.WEIGHTS_FILE
-        record = _with_learned_transmitter(run, link, waveform_name, learn)
-        arguments = _all_arguments(config["model"], model)
-        header = name, arguments, constellation.name, constellation.amplitudes, seed
+
+        path, learned = run.out / weights.WEIGHTS_FILE, _learned_values(link, waveform_name, learn)
         stored = {key: config[key] for key in config if key not in ("out", "resume", "overwrite")}
         stored["trainer"] = identity["trainer"]
-        weights.save_weights(path, model, weights.Header(*header, stored))
+        arguments = _all_arguments(config["model"], model)
+        header = name, arguments, constellation.name, constellation.amplitudes, seed, stored
+        weights.save_weights(path, model, weights.Header(*header, learned))
         trained = {name: (model, weights.read_weights(path).identity())}
-        comparison = Comparison(record, scenario, links, device, trained)
+        comparison = Comparison(_with(run, learned), scenario, links, device, trained)
         comparison.restore(run.out)
+        run_folder.record(run.out, config)
         comparison.lead(run.out)
+    if learned:
+        print("Learned transmitter:", settings.as_overrides(learned))
+
+
+def _start_from(source: object, model: nn.Module, link: Link) -> str | None:
+    """Load the starting weights, and return their fingerprint."""
+    if source is None:
+        return None
+    try:
+        start = weights.read_weights(str(source))
+        start.load_into(model, link.constellation)
+    except InputError as error:
+        raise InputError(f"start_from: {error}") from None
+    return start.fingerprint()
 
 
 def _fit(trainer: lightning.Trainer, training: Training, folder: Path, resume: bool) -> None:
@@ -104,6 +115,11 @@ def _fit(trainer: lightning.Trainer, training: Training, folder: Path, resume: b
         raise InputError(
             f"training stopped: {cause}. The last good checkpoint, if any, is kept in {folder}"
         ) from None
+    finally:
+        # A signal may reach this process alone, and no rank may outlive its hold on the folder.
+        for rank in multiprocessing.active_children():
+            rank.kill()
+            rank.join()
 
 
 def _learned_parts(learn: object) -> list[str]:
@@ -121,24 +137,29 @@ def _make_learnable(link: Link, learn: list[str]) -> None:
         setattr(link.waveform, rate, nn.Parameter(value))
 
 
-def _with_learned_transmitter(run: app.Run, link: Link, name: str, learn: list[str]) -> app.Run:
-    """Print what was learned as overrides, and return the run as it would be with them."""
-    config, overrides = copy.deepcopy(run.config), []
-    for part in learn:
-        if part == "constellation":
-            config["amplitudes"] = link.constellation.amplitudes
-            overrides.append(f"'amplitudes=[{','.join(map(str, config['amplitudes']))}]'")
-        else:
-            config["waveforms"][name][part] = rate_value(getattr(link.waveform, part))
-            overrides.append(f"waveforms.{name}.{part}={config['waveforms'][name][part]!r}")
-    if overrides:
-        print("Learned transmitter:", *overrides)
+def _learned_values(link: Link, waveform_name: str, learn: list[str]) -> dict[str, object]:
+    """By the config keys that would set them."""
+    values: dict[str, object] = {
+        f"waveforms.{waveform_name}.{part}": rate_value(getattr(link.waveform, part))
+        for part in learn
+        if part != "constellation"
+    }
+    if "constellation" in learn:
+        values["amplitudes"] = link.constellation.amplitudes
+    return values
+
+
+def _with(run: app.Run, values: dict[str, object]) -> app.Run:
+    config = copy.deepcopy(run.config)
+    for key, value in values.items():
+        *parents, last = key.split(".")
+        functools.reduce(dict.__getitem__, parents, config)[last] = value
     return app.Run(config, run.choices)
 
 
 def _recipe(run: app.Run, link: Link) -> Recipe:
     values = run.config["training"]
-    if values["snr_db"] is None:
+    if values.get("snr_db") is None:
         values["snr_db"] = list(_TRAINING_SNR_DB[link.constellation.bits_per_symbol])
     return building.call("training", Recipe, values)
 
@@ -147,7 +168,7 @@ def _behind_estimator(run: app.Run, model: nn.Module, link: Link) -> nn.Module:
     estimator = settings.estimator_of(run)
     if estimator is None or isinstance(model, PilotReceiver):
         return model
-    return EstimateThenDetect(estimator[1], model, link.constellation)
+    return EstimateThenDetect(estimator, model, link.constellation)
 
 
 def _model_name(run: app.Run, model: nn.Module) -> str:

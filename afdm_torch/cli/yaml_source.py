@@ -1,13 +1,17 @@
 """How Hydra reads config files here: in any common encoding, and from any path."""
 
+import re
 from pathlib import Path
+from typing import Any
 
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from afdm_torch import files
+from afdm_torch.checks import InputError
 
 _FILE_MARK = "file-"
 
@@ -23,6 +27,11 @@ def option_name(option: str) -> str:
     return option if path is None else path.stem
 
 
+def with_paths(message: str) -> str:
+    """A message of Hydra's with the files' own paths in place of their option names."""
+    return re.sub(rf"{_FILE_MARK}[0-9a-f]+", lambda m: str(_file_of(m[0]) or m[0]), message)
+
+
 def install() -> None:
     Plugins.instance()
     SourcesRegistry.instance().types["file"] = FileConfigSource
@@ -35,12 +44,34 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = _file_of(config_path) or Path(self.path, self._normalize_file_name(config_path))
-        return ConfigResult(
-            config=files.read_yaml(path),
-            path=f"{self.scheme()}://{self.path}",
-            provider=self.provider,
-            header=self._get_header_dict(files.read_text(path)),
-        )
+        config, header = files.read_yaml(path), self._get_header_dict(files.read_text(path))
+        if not isinstance(config.get("defaults", ListConfig([])), ListConfig):
+            raise InputError(f"{path}: defaults must be a list, with a dash before each entry")
+        # Without its header, Hydra would put the file's settings where nothing reads them.
+        group = config_path.partition("/")[0]
+        if group == "experiment":
+            header["package"] = header["package"] or "_global_"
+            _choose_groups(config, path)
+        elif group in ("detectors", "waveforms") and "_target_" in config:
+            header["package"] = header["package"] or f"{group}.{path.stem.replace('.', '_')}"
+        return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", config, header)
+
+
+def _choose_groups(experiment: DictConfig, path: Path) -> None:
+    """Read `detectors: [mmse, ep]` in an experiment as it is read on the command line."""
+
+    def option(name: str) -> str:
+        return option_for_file(path.parent / name) if name.endswith((".yaml", ".yml")) else name
+
+    plain: Any = OmegaConf.to_container(experiment)
+    defaults = plain.get("defaults", [])
+    for key, value in plain.items():
+        if (files.shipped_folder("conf") / str(key)).is_dir() and isinstance(value, str | list):
+            chosen = option(value) if isinstance(value, str) else [option(str(v)) for v in value]
+            defaults.append({f"override /{key}": chosen})
+            del experiment[key]
+    if defaults:
+        experiment["defaults"] = defaults
 
 
 def _file_of(config_path: str) -> Path | None:

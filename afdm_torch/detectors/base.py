@@ -22,8 +22,7 @@ class Detector(nn.Module):
 
     def __init__(self, constellation: Constellation) -> None:
         super().__init__()
-        if not isinstance(constellation, Constellation):
-            raise InputError(f"constellation must be a Constellation (got {constellation!r})")
+        checks.instance("constellation", constellation, Constellation)
         self.constellation = constellation
 
     def forward(self, y: Tensor, h: Operator, noise_var: float | Tensor) -> Tensor:
@@ -59,5 +58,7 @@ def prepare(y: Tensor, h: Operator, noise_var: float | Tensor) -> tuple[Operator
     checks.signal("y", y, h.shape[1], h.shape[0])
     if h.dtype != y.dtype:
         h = h.to(y.dtype)
+    if checks.has_values(y) and not (y.detach().sum() + h.power().detach().sum()).isfinite():
+        raise InputError("y and the channel must be finite")
     floor = (_RELATIVE_NOISE_FLOOR * h.power().detach()).clamp_min(TINY)
     return h, torch.maximum(checks.per_frame("noise_var", noise_var, y), floor)

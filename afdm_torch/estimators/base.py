@@ -40,8 +40,7 @@ class Estimator(nn.Module):
         noise_var: float | Tensor,
         data: SoftSymbols | None = None,
     ) -> Estimate:
-        checks.signal("y", y, layout.waveform.n)
-        noise_var = checks.per_frame("noise_var", noise_var, y)
+        noise_var = checked_noise(y, layout, noise_var)
         parts = [
             self.estimate(y[some], layout, noise_var[some], data and (data[0][some], data[1][some]))
             for some in passes(len(y), layout)
@@ -53,6 +52,16 @@ class Estimator(nn.Module):
         self, y: Tensor, layout: PilotLayout, noise_var: Tensor, data: SoftSymbols | None
     ) -> Estimate:
         raise NotImplementedError
+
+
+def checked_noise(y: Tensor, layout: PilotLayout, noise_var: float | Tensor) -> Tensor:
+    """Check the arguments of an estimator or a pilot receiver; return the variance as `[batch]`."""
+    if not isinstance(layout, PilotLayout):
+        raise checks.InputError(
+            f"layout must be a PilotLayout, such as link.pilots (got {type(layout).__name__})"
+        )
+    checks.whole("the number of frames", len(checks.signal("y", y, layout.waveform.n)), 1)
+    return checks.per_frame("noise_var", noise_var, y)
 
 
 def passes(batch: int, layout: PilotLayout) -> list[slice]:

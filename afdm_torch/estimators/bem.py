@@ -14,6 +14,8 @@ class BEMEstimator(Estimator):
     channels with many paths per delay.
     """
 
+    name = "bem"
+
     def estimate(
         self, y: Tensor, layout: PilotLayout, noise_var: Tensor, data: SoftSymbols | None
     ) -> Estimate:

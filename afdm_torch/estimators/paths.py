@@ -23,6 +23,8 @@ class PathEstimator(Estimator):
         max_paths: default: one for each delay and whole Doppler.
     """
 
+    name = "paths"
+
     def __init__(
         self, rounds: int = 0, threshold: float = 6.0, max_paths: int | None = None
     ) -> None:

@@ -29,6 +29,8 @@ class Reception(NamedTuple):
 class PilotReceiver(nn.Module):
     """`receiver(y, layout, noise_var)` gives a `Reception`. It is never handed the channel."""
 
+    csi = "learned"  # what reports say of its channel knowledge
+
 
 class EstimateThenDetect(PilotReceiver):
     """Any estimator in front of any detector.
@@ -42,6 +44,7 @@ class EstimateThenDetect(PilotReceiver):
     ) -> None:
         super().__init__()
         self.estimator, self.detector, self.constellation = estimator, detector, constellation
+        self.csi = getattr(estimator, "name", type(estimator).__name__)
 
     def forward(self, y: Tensor, layout: PilotLayout, noise_var: float | Tensor) -> Reception:
         noise_var = checks.per_frame("noise_var", noise_var, y)

@@ -12,7 +12,7 @@ from afdm_torch.constellation import Constellation
 from afdm_torch.detectors.base import prepare
 from afdm_torch.detectors.neural.unfolded_ep import UnfoldedEP
 from afdm_torch.detectors.vamp_layer import first_state
-from afdm_torch.estimators.base import passes
+from afdm_torch.estimators.base import checked_noise, passes
 from afdm_torch.estimators.basis import Basis, Likelihood, SoftSymbols, basis_of, likelihood
 from afdm_torch.estimators.receiver import PilotReceiver, Reception
 from afdm_torch.waveforms.pilots import PilotLayout
@@ -59,9 +59,7 @@ class UnfoldedReceiver(PilotReceiver):
                 nn.init.zeros_(parameter)
 
     def forward(self, y: Tensor, layout: PilotLayout, noise_var: float | Tensor) -> Reception:
-        noise_var = checks.per_frame(
-            "noise_var", noise_var, checks.signal("y", y, layout.waveform.n)
-        )
+        noise_var = checked_noise(y, layout, noise_var)
         llrs, values = [], []
         for some in passes(len(y), layout):
             stage_llrs, taps = self._unroll(y[some], layout, noise_var[some], self.stages)

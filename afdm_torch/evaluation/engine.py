@@ -53,7 +53,7 @@ class Limits:
 def compare(
     links: Mapping[str, Link],
     detectors: Mapping[str, nn.Module],
-    snr_db: Sequence[float],
+    snr_db: float | Sequence[float],
     min_frame_errors: int = 200,
     max_frames: int = 1_000_000,
     seed: int = 0,
@@ -63,7 +63,8 @@ def compare(
 
     The links are named by waveform and must share their size, constellation and channel model.
     """
-    jobs = plan(scenario, links, detectors, lambda link: snr_db)
+    grid = checks.listed("snr_db", [snr_db] if isinstance(snr_db, int | float) else snr_db)
+    jobs = plan(scenario, links, detectors, grid)
     simulate(jobs, Limits(min_frame_errors, max_frames), checks.whole("seed", seed))
     return [job.point for job in jobs]
 
@@ -72,8 +73,9 @@ def plan(
     scenario: str,
     links: Mapping[str, Link],
     detectors: Mapping[str, nn.Module],
-    snr_grid: Callable[[Link], Sequence[float]],
-    estimator: tuple[str, Estimator] | None = None,
+    grid_db: Sequence[float],
+    by_ebn0: bool = False,
+    estimator: Estimator | None = None,
 ) -> list[Job]:
     """One job per point. Each pairing is tried on one frame, so that mistakes show at once."""
     if not links or not detectors:
@@ -84,22 +86,19 @@ def plan(
     for waveform, link in links.items():
         trial = link(1, 20.0, seed=0)
         for name, model in detectors.items():
-            csi, is_bound = "perfect", isinstance(model, MatchedFilterBound)
-            if isinstance(model, PilotReceiver):
-                csi = "estimated" if isinstance(model, EstimateThenDetect) else "learned"
-            elif estimator is not None and not is_bound:
-                csi, model = (
-                    estimator[0],
-                    EstimateThenDetect(estimator[1], model, link.constellation),
-                )
+            is_bound = isinstance(model, MatchedFilterBound)
+            if estimator is not None and not is_bound and not isinstance(model, PilotReceiver):
+                model = EstimateThenDetect(estimator, model, link.constellation)
+            csi = model.csi if isinstance(model, PilotReceiver) else "perfect"
             try:
                 measure(model.eval(), trial, link)
             except InputError as error:
                 raise InputError(f"detectors: {name}: {error}") from None
-            curve = Curve(scenario, waveform, link.constellation.name, csi, name)
+            curve = Curve(scenario, waveform, link.constellation.name, csi, name, _code_label(link))
             overhead = 0.0 if link.pilots is None else link.pilots.overhead
-            facts = overhead, link.bits_per_sample, link.code is not None, is_bound
-            for snr in sorted({checks.number("snr_db", snr) for snr in snr_grid(link)}):
+            facts = overhead, link.bits_per_sample, is_bound, by_ebn0
+            for value in sorted({checks.number("snr_db", value) for value in grid_db}):
+                snr = round(value - link.ebn0_db(0), 9) if by_ebn0 else value
                 jobs.append(Job(Point(curve, snr, link.ebn0_db(snr), *facts), link, model))
     return jobs
 
@@ -144,6 +143,13 @@ def simulate(
                     if not _is_done(point.counts, limits, frames.start):
                         point.counts += counts
                         on_progress()
+
+
+def _code_label(link: Link) -> str:
+    if link.code is None:
+        return ""
+    rate = link.message_bits / (link.data_symbols * link.constellation.bits_per_symbol)
+    return f"{type(link.code).__name__} rate {rate:.2g}"
 
 
 def _batches(link: Link) -> Iterator[range]:

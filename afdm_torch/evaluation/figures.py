@@ -27,6 +27,11 @@ class Quantity(NamedTuple):
     interval: Callable[[Point], tuple[float, float]] | None = None
     against_ebn0: bool = False
 
+    def for_points(self, points: Iterable[Point]) -> "Quantity":
+        """Against Eb/N0 if all the points were asked for that way."""
+        by_ebn0 = all(point.by_ebn0 for point in points)
+        return self._replace(against_ebn0=self.against_ebn0 or by_ebn0)
+
     def position(self, point: Point) -> float:
         return point.ebn0_db if self.against_ebn0 else point.snr_db
 
@@ -58,6 +63,7 @@ def curves_figure(points: Iterable[Point], quantity: Quantity = BER) -> Figure:
 def draw_curves(axes: Axes, points: Iterable[Point], quantity: Quantity = BER) -> None:
     curves = by_curve(point for point in points if point.counts.frames)
     curves = {key: own for key, own in curves.items() if quantity.value(own[0]) is not None}
+    quantity = quantity.for_points(point for own in curves.values() for point in own)
     title, labels = curve_labels(curves)
     any_without_errors = False
     for number, (curve, own) in enumerate(curves.items()):

@@ -21,6 +21,7 @@ class Curve(NamedTuple):
     constellation: str
     estimator: str
     detector: str
+    code: str = ""
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Point:
         overhead: the share of symbols spent on pilot and guards.
         bits_per_sample: message bits per transmitted sample, before any loss to errors.
         is_bound: whether the curve is a bound that no receiver can beat, not a receiver.
+        by_ebn0: whether the grid was given in Eb/N0, and is to be shown so.
     """
 
     curve: Curve
@@ -38,9 +40,13 @@ class Point:
     ebn0_db: float
     overhead: float
     bits_per_sample: float
-    is_coded: bool
     is_bound: bool
+    by_ebn0: bool = False
     counts: Counts = field(default_factory=Counts)
+
+    @property
+    def is_coded(self) -> bool:
+        return bool(self.curve.code)
 
 
 def by_curve(points: Iterable[Point]) -> dict[Curve, list[Point]]:
@@ -60,8 +66,9 @@ def curve_labels(curves: Iterable[Curve]) -> tuple[str, dict[Curve, str]]:
         varies = [name == "detector" for name in Curve._fields]
 
     def words(curve: Curve, varying: bool) -> str:
-        named = curve._replace(estimator=f"{curve.estimator} CSI")
-        return ", ".join(word for word, v in zip(named, varies, strict=True) if v == varying)
+        named = curve._replace(estimator=f"CSI: {curve.estimator}")
+        pairs = zip(named, varies, strict=True)
+        return ", ".join(word for word, v in pairs if word and v == varying) or "uncoded" * varying
 
     title = words(curves[0], False) if curves else ""
     return title, {curve: words(curve, True) for curve in curves}

@@ -76,7 +76,7 @@ def _csv_row(point: Point) -> dict[str, object]:
         "overhead": point.overhead,
         "throughput": throughput(point),
         "truncated_frames": counts.truncated_frames,
-        "coded": int(point.is_coded),
+        "code": names.pop("code"),
         "bound": int(point.is_bound),
         "format_version": CSV_VERSION,
     }
@@ -95,7 +95,7 @@ def _terminal_row(label: str, point: Point) -> dict[str, str]:
     return {
         "curve": label + " (bound)" * point.is_bound,
         "SNR dB": f"{point.snr_db:.4g}",
-        "Eb/N0 dB": f"{point.ebn0_db:.4g}" * point.is_coded,
+        "Eb/N0 dB": f"{point.ebn0_db:.4g}" * (point.is_coded or point.by_ebn0),
         "BER": f"{counts.ber:.2e}" if counts.bit_errors else f"< {high:.1e}",
         "95% interval": f"{low:.2e} to {high:.2e}" if counts.bit_errors else "no errors",
         "BLER": bler * point.is_coded,

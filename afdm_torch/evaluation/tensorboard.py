@@ -26,6 +26,7 @@ def write_events(
     """Replace the events under `folder`. `settings` is flat and becomes the hyperparameters."""
     shutil.rmtree(folder, ignore_errors=True)
     curves = by_curve(points)
+    quantities = {name: quantity.for_points(points) for name, quantity in _SECTIONS.items()}
     taken = {"report"}
     for curve, label in curve_labels(curves)[1].items():
         name = re.sub(r"[^\w.,=()+ -]", "_", label).strip(". ")[:100] or "_"
@@ -34,7 +35,7 @@ def write_events(
             name += "_"
         taken.add(name.casefold())
         with SummaryWriter(folder / name) as writer:
-            for section, quantity in _SECTIONS.items():
+            for section, quantity in quantities.items():
                 step_db = _step_db([quantity.position(point) for point in points])
                 _write_curve(writer, section, quantity, curves[curve], step_db)
     with SummaryWriter(folder / "report") as writer:

@@ -34,6 +34,11 @@ _MANAGED = {
     "inference_mode": False,
 }
 
+_REFUSED = (
+    *("logger", "callbacks", "plugins", "barebones", "fast_dev_run", "overfit_batches"),
+    *("max_time", "min_steps", "min_epochs", "limit_train_batches", "accumulate_grad_batches"),
+)
+
 
 class _Logger(TensorBoardLogger):
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
@@ -63,6 +68,10 @@ class _Progress(ProgressBar):
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self.bar.close()
 
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
 
 def make_trainer(
     options: dict, folder: Path, checkpoint_every: int, settings: dict
@@ -71,10 +80,14 @@ def make_trainer(
     options = dict(options)
     for name in ("max_steps", "val_check_interval", "log_every_n_steps"):
         options[name] = checks.whole(f"trainer.{name}", options.get(name), 1)
+    checks.number("trainer.gradient_clip_val", options.get("gradient_clip_val") or 0, 0)
     options["val_check_interval"] = min(options["val_check_interval"], options["max_steps"])
     options["log_every_n_steps"] = min(options["log_every_n_steps"], options["max_steps"])
-    for name in options.keys() & {*_MANAGED, "logger", "callbacks", "plugins"}:
-        raise InputError(f"trainer.{name} is set by afdm-train; the length is trainer.max_steps")
+    for name in options.keys() & {*_MANAGED, *_REFUSED}:
+        raise InputError(
+            f"trainer.{name} cannot be set: a run is trainer.max_steps steps of "
+            "training.batch_size fresh frames, and is stopped and resumed as a whole"
+        )
     if options.get("strategy") in ("auto", "ddp") and options.get("devices") != 1:
         # Plain ddp would run the whole command again in each child, a whole sweep included.
         launched = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", 1)) > 1

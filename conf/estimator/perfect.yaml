@@ -1,2 +1,1 @@
 # The detector is given the true channel.
-name: perfect
