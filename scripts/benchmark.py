@@ -104,7 +104,7 @@ def against_sionna(rounds: int) -> str:
         "whole comparison loop, mmse, paths21": (Work(loop_frames, whole_loop), their_mmse),
         "vamp, all of 10 iterations, paths21": (paths21.ours(ten_rounds), their_ep),
         "ep, paths21": (paths21.ours(at.EPDetector(qpsk), 512), their_ep),
-        "paths21_qpsk": (paths21.ours(at.load_detector("paths21_qpsk", restarts=8)), their_ep),
+        "paths21_qpsk": (paths21.ours(at.load_detector("paths21_qpsk")), their_ep),
         "paths21_qpsk with restarts=0": (paths21.ours(no_restarts), their_ep),
         "ml, two_path_apart": (
             apart.ours(at.MLDetector(bpsk)),

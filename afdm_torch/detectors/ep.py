@@ -47,7 +47,8 @@ class EPDetector(Detector):
         check_dense_size("ep", n)
 
     def values_per_frame(self, h: Operator) -> int:
-        return h.shape[1] * h.shape[2] * self.constellation.axes
+        # Generous, so that the matrices of one pass stay in the cache between iterations.
+        return 4 * h.shape[1] * h.shape[2] * self.constellation.axes
 
     def detect(self, y: Tensor, h: Operator, noise_var: Tensor) -> Tensor:
         constellation, shape = self.constellation, (len(y), h.shape[2], self.constellation.axes)

@@ -26,7 +26,7 @@ from afdm_torch.kernels.runtime import serial
 intrinsic: Callable[[Callable], Any] = extending.intrinsic
 
 _BYTES = 64
-_FUSE = ("contract",)
+_FUSE = ("contract", "reassoc", "nsz")
 
 
 class Lanes(types.Type):
@@ -181,9 +181,9 @@ _define((operator.truediv,), _divide)
 
 @serial
 def scratch(rows: int, columns: int, lanes: int, like: np.ndarray) -> np.ndarray:
-    """Zeroed cells of `like`'s dtype that start on a cache line."""
+    """Uninitialised cells of `like`'s dtype that start on a cache line."""
     size = rows * columns * lanes
-    memory = np.zeros(size + _BYTES, like.dtype)
+    memory = np.empty(size + _BYTES, like.dtype)
     skip = (_BYTES - np.int64(memory.ctypes.data) % _BYTES) // memory.itemsize
     return memory[skip : skip + size].reshape(rows, columns, lanes)
 

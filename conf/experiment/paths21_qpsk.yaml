@@ -8,7 +8,7 @@ snr_db: "4:2:14"
 model:
   training_layers: 8
   layers: 14
-  restarts: 0
+  restarts: 4
 training:
   snr_db: [5, 14]
   snr_weight: 2.0
