@@ -169,7 +169,6 @@ def decibels(key: str, value: object) -> list[float]:
     except (ValueError, ZeroDivisionError, OverflowError):
         raise InputError(
             f"{key} must be a number from {_DECIBEL_RANGE[0]:g} to {_DECIBEL_RANGE[1]:g}, a list "
-            f"such as [0,2.5,5], or a range start:step:stop such as 0:2:20, in quotes inside a "
-            f"YAML file (got {value!r})"
+            f"such as [0,2.5,5], or a range start:step:stop such as 0:2:20 (got {value!r})"
         ) from None
     return decibels(key, [start + step * index for index in range(count)])

@@ -18,6 +18,7 @@ from afdm_torch.estimators.receiver import PilotReceiver, Reception
 from afdm_torch.waveforms.pilots import PilotLayout
 
 _FEATURES = 6
+_LEAST_NOISE = 0.0125  # over the number of points: 25 dB for QPSK, 31 dB for 16-QAM
 
 
 class UnfoldedReceiver(PilotReceiver):
@@ -75,6 +76,8 @@ class UnfoldedReceiver(PilotReceiver):
         self, y: Tensor, layout: PilotLayout, noise_var: Tensor, stages: int
     ) -> tuple[list[Tensor], Taps]:
         basis, detector = basis_of(layout), self.detector
+        # Believing in far less noise than training showed makes the prior settle too early.
+        noise_var = noise_var.clamp_min(_LEAST_NOISE / 2**self.constellation.bits_per_symbol)
         doubt, error = torch.ones_like(noise_var), torch.ones_like(noise_var)
         data: SoftSymbols | None = None
         state, llrs = None, []

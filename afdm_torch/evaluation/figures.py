@@ -61,12 +61,15 @@ def curves_figure(points: Iterable[Point], quantity: Quantity = BER) -> Figure:
 
 
 def draw_curves(axes: Axes, points: Iterable[Point], quantity: Quantity = BER) -> None:
-    curves = by_curve(point for point in points if point.counts.frames)
+    curves = by_curve(points)
+    # Numbered before any is left out, so that a curve has one colour in all of a run's figures.
+    numbers = {curve: number for number, curve in enumerate(curves)}
     curves = {key: own for key, own in curves.items() if quantity.value(own[0]) is not None}
     quantity = quantity.for_points(point for own in curves.values() for point in own)
     title, labels = curve_labels(curves)
     any_without_errors = False
-    for number, (curve, own) in enumerate(curves.items()):
+    for curve, own in curves.items():
+        number = numbers[curve]
         colour, is_bound = _COLOURS[number % len(_COLOURS)], own[0].is_bound
         if is_bound and sum(other[0].is_bound for other in curves.values()) == 1:
             colour = "black"

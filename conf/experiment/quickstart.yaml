@@ -5,7 +5,12 @@ min_frame_errors: 40000
 max_frames: 250000
 model:
   training_layers: 8
+  restarts: 0
+detectors:
+  vamp:
+    restarts: 0
 training:
   snr_weight: 2.0
+  final_layers: 4
 trainer:
-  max_steps: 2000
+  max_steps: 3000

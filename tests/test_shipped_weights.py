@@ -1,0 +1,67 @@
+"""The shipped weights load, match their experiments, and keep their edge."""
+
+import pytest
+import torch
+import yaml
+from reference import rows, simulate
+
+import afdm_torch as at
+from afdm_torch import files
+from afdm_torch.weights import read_weights
+
+SHIPPED = sorted(files.shipped_folder("checkpoints").glob("*.safetensors"))
+
+
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
+def test_each_file_was_trained_by_its_experiment_and_copes_with_any_snr(path):
+    config = read_weights(path.stem).header.config
+    recipe = files.shipped_folder("conf") / "experiment" / f"{path.stem}.yaml"
+    experiment = yaml.safe_load(recipe.read_text())
+    for section in ("model", "training"):
+        assert experiment.get(section, {}).items() <= config[section].items()
+    assert experiment["trainer"]["max_steps"] == config["trainer"]["max_steps"]
+    assert path.stat().st_size < 2**20
+
+    detector = at.load_detector(path.stem)
+    link = at.load_scenario(config["scenario"]["name"]).link(constellation=detector.constellation)
+    assert 0.35 < simulate(link, detector, -20, 2**13 // link.waveform.n).ber < 0.52
+    assert simulate(link, detector, 70, 64).bit_errors == 0
+
+
+@pytest.mark.parametrize(("name", "snr_db", "share"), [("qpsk", "10", 0.9), ("qam16", "18", 0.75)])
+def test_paths21_weights_beat_sionnas_ep(name, snr_db, share):
+    (row,) = rows("ber_ep.csv", constellation=name, detector="sionna_ep", snr_db=snr_db)
+    link = at.load_scenario("paths21", constellation=name).link()
+    counts = simulate(link, at.load_detector(f"paths21_{name}"), snr_db, 20_000)
+    assert counts.ber - 2 * counts.std_error < share * float(row["ber"])
+    assert counts.ber_interval[1] < float(row["ber"])
+
+
+def test_llrs_are_calibrated():
+    frames = at.load_scenario("paths21").link()(4_000, 9, seed=0)
+    with torch.no_grad():
+        llr = at.load_detector("paths21_qpsk", restarts=0)(frames.y, frames.h, frames.noise_var)
+    surprise = (((llr > 0) != frames.bits).float() - torch.sigmoid(-llr.abs())).sum((1, 2))
+    assert surprise.mean().abs() < 4 * surprise.std() / len(surprise) ** 0.5
+
+
+@pytest.mark.parametrize("profile", ["overlap", "apart", "same_delay"])
+def test_two_path_weights_are_near_ml(profile):
+    link = at.load_scenario(f"two_path_{profile}").link()
+    detectors = at.load_detector("two_path_bpsk"), at.MLDetector(link.constellation)
+    learned, best = (simulate(link, detector, 15, 50_000) for detector in detectors)
+    assert learned.ber < 1.3 * best.ber
+
+
+def test_the_learned_receiver_is_near_the_true_channel():
+    link = at.load_scenario("jakes256_pilot").link()
+    models = at.load_detector("jakes256_pilot_qpsk"), at.VAMPDetector(link.constellation)
+    learned, told = (simulate(link, model, 14, 512) for model in models)
+    assert learned.ber < 1.6 * told.ber
+
+
+def test_depth_can_be_set_at_inference():
+    link, detector = at.load_scenario("paths21").link(), at.load_detector("paths21_qpsk", layers=1)
+    shallow = simulate(link, detector, 10, 256)
+    detector.layers = 8
+    assert simulate(link, detector, 10, 256).ber < shallow.ber / 4
