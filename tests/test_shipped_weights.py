@@ -60,6 +60,11 @@ def test_the_learned_receiver_is_near_the_true_channel():
     assert learned.ber < 1.6 * told.ber
 
 
+def test_the_learned_receiver_copes_with_many_paths_per_delay():
+    link = at.load_scenario("jakes256_pilot", channel={"paths_per_delay": 8}).link()
+    assert simulate(link, at.load_detector("jakes256_pilot_qpsk"), 14, 128).ber < 2e-3
+
+
 def test_depth_can_be_set_at_inference():
     link, detector = at.load_scenario("paths21").link(), at.load_detector("paths21_qpsk", layers=1)
     shallow = simulate(link, detector, 10, 256)

@@ -12,6 +12,7 @@ from afdm_torch.detectors.real_model import check_dense_size, normal_equations
 from afdm_torch.kernels import gaussian, runtime
 
 _SMALLEST_RATIO, _LARGEST_RATIO = 1e-4, 0.9
+_TEMPERING = 0.04  # over the number of points: an SNR of 26 dB for 16-QAM
 _LARGEST_COMPILED = 512  # unknowns; past this, eight frames no longer fit in the cache
 
 
@@ -56,15 +57,21 @@ class EPDetector(Detector):
         weight = 2 / noise_var.double()[:, None]
         gram, matched = gram * weight[..., None], matched * weight
         site_mean, deviation = torch.zeros_like(matched), torch.full_like(matched, shape[2] ** -0.5)
-        best = None
+        # With hardly any noise EP locks onto early wrong decisions. So at high SNR it assumes as
+        # much noise as its best decisions leave unexplained, up to a level set by the symbols.
+        ceiling = _TEMPERING * h.power() / 2**constellation.bits_per_symbol / noise_var
+        best, inflation = None, ceiling.detach().double().clamp_min(1)[:, None]
         for _ in range(self.iterations):
             precision = deviation.square().reciprocal()
-            mean, variance = _marginals(gram, precision, matched + site_mean * precision)
+            inflated = inflation * precision
+            mean, variance = _marginals(gram, inflated, matched + site_mean * inflated)
+            variance = variance * inflation
             cavity_precision = torch.maximum(1 / variance - precision, 1e-12 * precision)
             cavity_mean = (mean / variance - site_mean * precision) / cavity_precision
             nearest = constellation.nearest(constellation.from_axes(cavity_mean.view(shape)))
             misfit = misfit_of(nearest.to(y.dtype), y, h, noise_var[:, None])
             best = Candidate(cavity_mean, 2 / cavity_precision, misfit).or_better(best)
+            inflation = torch.minimum(inflation, best.misfit / h.shape[1]).clamp_min(1)
 
             tempered = self.temperature / cavity_precision
             mean, variance = constellation.axis_posterior(cavity_mean, 2 * tempered)

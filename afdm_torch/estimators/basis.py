@@ -7,7 +7,7 @@ linear in the coefficients, and unknown data adds to the noise wherever it leaks
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -60,6 +60,12 @@ class Basis:
         return Taps(per_delay @ self.functions.to(dtype), self.max_doppler)
 
 
+class Posterior(NamedTuple):
+    mean: Tensor  # of the coefficients, `[batch, delays * size]`
+    error: Tensor  # their total variance
+    evidence: Tensor  # ln p(y) under the prior, up to a constant
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """`-ln p(y | c) = cᴴ·gram·c - 2 Re(cᴴ·matched) + const`, in complex128.
@@ -79,12 +85,15 @@ class Likelihood:
         """`matched` after the echoes of `coefficients` are taken out of y."""
         return self.matched - (self.gram * coefficients[:, None]).sum(2)
 
-    def posterior(self, root: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean `[batch, unknowns]` and total variance, for a prior covariance `root·rootᴴ`."""
+    def posterior(self, root: Tensor) -> Posterior:
+        """For a prior covariance `root·rootᴴ`."""
         eye = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         lower = torch.linalg.cholesky_ex(root.mH @ self.gram @ root + eye).L
         half = torch.linalg.solve_triangular(lower, root.mH, upper=False)
-        return (half.mH @ (half @ self.matched[..., None]))[..., 0], energy(half).sum((1, 2))
+        whitened = half @ self.matched[..., None]
+        volume = 2 * lower.diagonal(dim1=1, dim2=2).real.log().sum(1)
+        evidence = energy(whitened).sum((1, 2)) - volume
+        return Posterior((half.mH @ whitened)[..., 0], energy(half).sum((1, 2)), evidence)
 
 
 def basis_of(layout: PilotLayout) -> Basis:

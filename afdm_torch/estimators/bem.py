@@ -21,5 +21,5 @@ class BEMEstimator(Estimator):
     ) -> Estimate:
         basis = basis_of(layout)
         seen = likelihood(y, layout, noise_var, data)
-        mean, error = seen.posterior(basis.even_root(layout.max_delay + 1))
+        mean, error, _ = seen.posterior(basis.even_root(layout.max_delay + 1))
         return Estimate(basis.taps(mean, y.dtype), error)

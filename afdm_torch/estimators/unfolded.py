@@ -26,7 +26,8 @@ class UnfoldedReceiver(PilotReceiver):
 
     In each stage a small convolutional network reads the evidence for a path at every delay and
     Doppler, and proposes the frame's own delay-Doppler power spectrum. That is the prior of an
-    LMMSE estimate from the pilot and the soft symbols so far. All stages share their weights.
+    LMMSE estimate from the pilot and the soft symbols so far, unless an even spectrum explains
+    the frame better. All stages share their weights.
 
     Args:
         stages: at inference.
@@ -86,7 +87,12 @@ class UnfoldedReceiver(PilotReceiver):
             factors = self.trust(context.to(next(self.parameters()).dtype)).to(doubt.dtype).exp()
             with torch.no_grad():
                 seen = likelihood(y, layout, noise_var, data)
-            mean, error = seen.posterior(self._prior_root(seen, basis, factors[:, :2]))
+                even = seen.posterior(basis.even_root(layout.max_delay + 1))
+            own = seen.posterior(self._prior_root(seen, even.mean, basis, factors[:, :2]))
+            # On a channel unlike those of training, the even prior explains y better.
+            trusted = own.evidence >= even.evidence
+            mean = torch.where(trusted[:, None], own.mean, even.mean)
+            error = torch.where(trusted, own.error, even.error)
             taps = basis.taps(mean, y.dtype)
             error = error.to(doubt.dtype)
             clean, h = remove_pilot(y, EffectiveChannel(layout.waveform, taps), layout)
@@ -101,10 +107,10 @@ class UnfoldedReceiver(PilotReceiver):
                 doubt = data[1].mean(1)
         return llrs, taps
 
-    def _prior_root(self, seen: Likelihood, basis: Basis, factors: Tensor) -> Tensor:
+    def _prior_root(self, seen: Likelihood, even: Tensor, basis: Basis, factors: Tensor) -> Tensor:
         """A square root of the coefficients' prior covariance, block-diagonal over delays."""
         with torch.no_grad():
-            gain, score = _evidence(seen, basis)
+            gain, score = _path_scores(seen, even, basis)
             batch, delays, grid = score.shape
             relative = score - score.amax(2, keepdim=True)
             edge = (basis.dopplers / max(basis.max_doppler, 1e-9)).square().expand_as(score)
@@ -131,14 +137,14 @@ class UnfoldedReceiver(PilotReceiver):
         return torch.diag_embed(roots.permute(0, 2, 3, 1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
 
 
-def _evidence(seen: Likelihood, basis: Basis) -> tuple[Tensor, Tensor]:
+def _path_scores(seen: Likelihood, mean: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
     """The power and the log-likelihood ratio of a path at each `[delay, Doppler]`.
 
-    The other delays enter through their posterior under an even prior.
+    The other delays enter through `mean`, their estimate under an even prior.
     """
     size = len(basis.powers)
     delays = seen.matched.shape[1] // size
-    mean, own = seen.posterior(basis.even_root(delays))[0], seen.blocks(size)
+    own = seen.blocks(size)
     matched = seen.unexplained(mean).unflatten(1, (delays, size))
     matched = matched + (own * mean.unflatten(1, (delays, 1, size))).sum(3)
     precision = basis.strength(own) + delays
