@@ -81,7 +81,7 @@ def cost(out: Path) -> None:
         axes.set(xscale="log", yscale="log", xlabel="Time per frame (µs)", ylabel="BER")
         axes.set_title(f"paths21, {name}, {snr_db} dB", fontsize=10)
         axes.grid(alpha=0.4)
-        axes.legend(fontsize=8, loc="upper right")
+        axes.legend(fontsize=8, loc="upper center")
         print(aligned(rows), end="\n\n", flush=True)
     out.mkdir(parents=True, exist_ok=True)
     save_figure(figure, out / "ber_against_time.png")
