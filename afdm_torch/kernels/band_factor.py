@@ -7,7 +7,16 @@ sample t in that order, and `band[p, k]` holds the entry at row p and column p -
 
 import numpy as np
 
-from afdm_torch.kernels.lanes import conj, constant, flush, get, put, real
+from afdm_torch.kernels.lanes import (
+    conj,
+    constant,
+    flush,
+    get,
+    minus_product,
+    plus_product,
+    put,
+    real,
+)
 from afdm_torch.kernels.runtime import serial
 
 Cells = np.ndarray
@@ -34,7 +43,9 @@ def gram(taps: Cells, place: np.ndarray, band: Cells) -> None:
             other = time - lag if time >= lag else time - lag + n
             value = zero
             for delay in range(lag, count):
-                value += get(taps, delay, time) * conj(get(taps, delay - lag, other))
+                value = plus_product(
+                    value, get(taps, delay, time), conj(get(taps, delay - lag, other))
+                )
             p, q = place[time], place[other]
             if p < q:
                 p, q, value = q, p, conj(value)
@@ -52,11 +63,11 @@ def factor(band: Cells, shift: Cells, lower: Cells, pivots: Cells, row: Cells) -
         for k in range(reach, 0, -1):
             value = get(band, p, k)
             for j in range(reach, k, -1):
-                value -= get(row, j, 0) * conj(get(lower, p - k, j - k))
+                value = minus_product(value, get(row, j, 0), conj(get(lower, p - k, j - k)))
             put(row, k, 0, value)
             entry = flush(value * get(pivots, p - k, 0))
             put(lower, p, k, entry)
-            pivot -= real(value * conj(entry))
+            pivot = minus_product(pivot, value, conj(entry))
         put(pivots, p, 0, one / pivot)
 
 
@@ -67,12 +78,12 @@ def substitute(lower: Cells, pivots: Cells, vector: Cells) -> None:
     for p in range(n):
         value = get(vector, p, 0)
         for k in range(min(width, p), 0, -1):
-            value -= get(lower, p, k) * get(vector, p - k, 0)
+            value = minus_product(value, get(lower, p, k), get(vector, p - k, 0))
         put(vector, p, 0, value)
     for p in range(n - 1, -1, -1):
         value = get(vector, p, 0) * get(pivots, p, 0)
         for k in range(min(width, n - 1 - p), 0, -1):
-            value -= conj(get(lower, p + k, k)) * get(vector, p + k, 0)
+            value = minus_product(value, conj(get(lower, p + k, k)), get(vector, p + k, 0))
         put(vector, p, 0, value)
 
 
@@ -87,11 +98,11 @@ def invert(lower: Cells, pivots: Cells, inverse: Cells) -> None:
         for k in range(reach, 0, -1):
             value = zero
             for j in range(reach, k, -1):
-                value -= conj(get(inverse, p + j, j - k)) * get(lower, p + j, j)
+                value = minus_product(value, conj(get(inverse, p + j, j - k)), get(lower, p + j, j))
             for j in range(k, 0, -1):
-                value -= get(inverse, p + k, k - j) * get(lower, p + j, j)
+                value = minus_product(value, get(inverse, p + k, k - j), get(lower, p + j, j))
             put(inverse, p + k, k, value)
-            diagonal -= real(conj(get(lower, p + k, k)) * value)
+            diagonal = minus_product(diagonal, conj(get(lower, p + k, k)), value)
         put(inverse, p, 0, diagonal)
 
 
@@ -134,6 +145,6 @@ def invert_slope(
                     entry, d_entry = conj(entry), conj(d_entry)
                 value -= d_entry * get(lower, p + j, j) + entry * get(d_lower, p + j, j)
             put(d_inverse, p + k, k, value)
-            diagonal -= real(conj(get(lower, p + k, k)) * value)
+            diagonal = minus_product(diagonal, conj(get(lower, p + k, k)), value)
             diagonal -= real(conj(get(d_lower, p + k, k)) * get(inverse, p + k, k))
         put(d_inverse, p, 0, diagonal)

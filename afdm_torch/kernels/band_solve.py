@@ -15,6 +15,8 @@ from afdm_torch.kernels.lanes import (
     flush,
     get,
     load_frames,
+    minus_product,
+    plus_product,
     put,
     real,
     scratch,
@@ -73,7 +75,9 @@ def _solve(worker: int, workers: int, data: tuple, kinds: tuple) -> None:
             value = constant(taps, 0)
             for delay in range(count):
                 later = time + delay if time + delay < n else time + delay - n
-                value += conj(get(taps, delay, later)) * get(vector, place[later], 0)
+                value = plus_product(
+                    value, conj(get(taps, delay, later)), get(vector, place[later], 0)
+                )
             put(signal, time, 0, value)
         store_frames(flat(signal, shift), estimates, first)
         if len(duals):
@@ -86,7 +90,7 @@ def _solve(worker: int, workers: int, data: tuple, kinds: tuple) -> None:
         for p in range(n):
             diagonal, beside = real(get(inverse, p, 0)), constant(shift, 0)
             for k in range(1, min(columns, p + 1)):
-                beside += real(get(inverse, p, k) * conj(get(band, p, k)))
+                beside = plus_product(beside, get(inverse, p, k), conj(get(band, p, k)))
             gain += diagonal * real(get(band, p, 0)) + beside + beside
             trace += diagonal
         put(totals, 0, 0, gain / constant(shift, n))
@@ -176,7 +180,7 @@ def _diagonal_sums(worker: int, workers: int, interleave: int, data: tuple) -> N
             for q in range(p + 1, n):
                 value = zero
                 for k in range(1, reach + 1):
-                    value -= get(recent, slots[k], q) * get(lower, p + k, k)
+                    value = minus_product(value, get(recent, slots[k], q), get(lower, p + k, k))
                 put(recent, slots[0], q, flush(value))
                 if branch[q] == branch[p]:
                     lag = times[q] - times[p]
@@ -185,7 +189,7 @@ def _diagonal_sums(worker: int, workers: int, interleave: int, data: tuple) -> N
             diagonal = get(pivots, p, 0)
             for k in range(1, reach + 1):
                 value = get(recent, slots[0], p + k)
-                diagonal -= real(conj(get(lower, p + k, k)) * value)
+                diagonal = minus_product(diagonal, conj(get(lower, p + k, k)), value)
                 put(recent, slots[k], p, conj(value))
             put(recent, slots[0], p, diagonal)
             put(sums, branch[p], 0, get(sums, branch[p], 0) + get(recent, slots[0], p))

@@ -3,8 +3,17 @@
 import numpy as np
 from numba import prange
 
-from afdm_torch.kernels.lanes import constant, get, load_frames, put, scratch, store_frames
-from afdm_torch.kernels.runtime import serial, share, threaded
+from afdm_torch.kernels.lanes import (
+    constant,
+    get,
+    load_frames,
+    minus_product,
+    plus_product,
+    put,
+    scratch,
+    store_frames,
+)
+from afdm_torch.kernels.runtime import inlined, serial, share, threaded
 
 Array = np.ndarray
 LANES = 8
@@ -13,46 +22,35 @@ TILE = 4
 
 @serial
 def _subtract_tile(rows: Array, scaled: Array, i: int, j: int, start: int) -> None:
-    """`rows[i:i+4, j:j+4] -= rows[i:i+4, start:j] scaled[:, start:j]ᵀ`, held in registers."""
-    a0, a1, a2, a3 = (
-        get(rows, i, j),
-        get(rows, i, j + 1),
-        get(rows, i, j + 2),
-        get(rows, i, j + 3),
-    )
-    i1, i2, i3 = i + 1, i + 2, i + 3
-    b0, b1, b2, b3 = (
-        get(rows, i1, j),
-        get(rows, i1, j + 1),
-        get(rows, i1, j + 2),
-        get(rows, i1, j + 3),
-    )
-    c0, c1, c2, c3 = (
-        get(rows, i2, j),
-        get(rows, i2, j + 1),
-        get(rows, i2, j + 2),
-        get(rows, i2, j + 3),
-    )
-    d0, d1, d2, d3 = (
-        get(rows, i3, j),
-        get(rows, i3, j + 1),
-        get(rows, i3, j + 2),
-        get(rows, i3, j + 3),
-    )
+    """`rows[i:i+4, j:j+4] -= rows[i:i+4, start:j] scaled[start:j]`, held in registers."""
+    a, b = _get_four(rows, i, j), _get_four(rows, i + 1, j)
+    c, d = _get_four(rows, i + 2, j), _get_four(rows, i + 3, j)
     for k in range(start, j):
-        s0, s1, s2, s3 = get(scaled, k, 0), get(scaled, k, 1), get(scaled, k, 2), get(scaled, k, 3)
-        a, b, c, d = get(rows, i, k), get(rows, i1, k), get(rows, i2, k), get(rows, i3, k)
-        a0, a1, a2, a3 = a0 - a * s0, a1 - a * s1, a2 - a * s2, a3 - a * s3
-        b0, b1, b2, b3 = b0 - b * s0, b1 - b * s1, b2 - b * s2, b3 - b * s3
-        c0, c1, c2, c3 = c0 - c * s0, c1 - c * s1, c2 - c * s2, c3 - c * s3
-        d0, d1, d2, d3 = d0 - d * s0, d1 - d * s1, d2 - d * s2, d3 - d * s3
-    _put_four(rows, i, j, (a0, a1, a2, a3))
-    _put_four(rows, i1, j, (b0, b1, b2, b3))
-    _put_four(rows, i2, j, (c0, c1, c2, c3))
-    _put_four(rows, i3, j, (d0, d1, d2, d3))
+        step = _get_four(scaled, k, 0)
+        a, b = _minus_four(a, get(rows, i, k), step), _minus_four(b, get(rows, i + 1, k), step)
+        c, d = _minus_four(c, get(rows, i + 2, k), step), _minus_four(d, get(rows, i + 3, k), step)
+    _put_four(rows, i, j, a)
+    _put_four(rows, i + 1, j, b)
+    _put_four(rows, i + 2, j, c)
+    _put_four(rows, i + 3, j, d)
 
 
-@serial
+@inlined
+def _get_four(rows: Array, i: int, j: int) -> tuple:
+    return get(rows, i, j), get(rows, i, j + 1), get(rows, i, j + 2), get(rows, i, j + 3)
+
+
+@inlined
+def _minus_four(totals: tuple, factor: object, values: tuple) -> tuple:
+    return (
+        minus_product(totals[0], factor, values[0]),
+        minus_product(totals[1], factor, values[1]),
+        minus_product(totals[2], factor, values[2]),
+        minus_product(totals[3], factor, values[3]),
+    )
+
+
+@inlined
 def _put_four(rows: Array, i: int, j: int, values: tuple) -> None:
     for offset in range(TILE):
         put(rows, i, j + offset, values[offset])
@@ -87,7 +85,7 @@ def _eliminate(rows: Array, scaled: Array, pivots: Array) -> None:
             for column in range(j, j + TILE):
                 value = one if column == i else zero
                 for k in range(i, column):
-                    value -= get(rows, i, k) * get(scaled, column, k - j)
+                    value = minus_product(value, get(rows, i, k), get(scaled, column, k - j))
                 put(rows, i, column, value)
 
 
@@ -122,8 +120,8 @@ def _marginals(worker: int, workers: int, data: tuple) -> None:
             mean, variance = zero, zero
             for k in range(i, count):
                 entry = get(rows, i, k) * get(pivots, k, 0)
-                mean += entry * get(weights, k, 0)
-                variance += entry * get(rows, i, k)
+                mean = plus_product(mean, entry, get(weights, k, 0))
+                variance = plus_product(variance, entry, get(rows, i, k))
             put(moments, i, 0, mean)
             put(moments, i, 1, variance)
         store_frames(moments.reshape(2 * count, LANES), results, first)

@@ -10,6 +10,7 @@ Values live in `[rows, columns, lanes]` arrays made by `scratch` and are reached
 Numba's cache does not notice edits to this file: delete `kernels/__pycache__` after one.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +27,6 @@ from afdm_torch.kernels.runtime import serial
 intrinsic: Callable[[Callable], Any] = extending.intrinsic
 
 _BYTES = 64
-_FUSE = ("contract", "reassoc", "nsz")
 
 
 class Lanes(types.Type):
@@ -135,19 +135,49 @@ flush = _unary(lambda builder, a: [_flush(builder, part) for part in a], keeps_c
 
 
 def _add(builder: Any, a: list, b: list) -> list:
-    return [builder.fadd(x, y, flags=_FUSE) for x, y in zip(a, b, strict=True)]
+    return [builder.fadd(x, y) for x, y in zip(a, b, strict=True)]
 
 
 def _subtract(builder: Any, a: list, b: list) -> list:
-    return [builder.fsub(x, y, flags=_FUSE) for x, y in zip(a, b, strict=True)]
+    return [builder.fsub(x, y) for x, y in zip(a, b, strict=True)]
+
+
+def _accumulate(builder: Any, total: list, a: list, b: list) -> list:
+    """`total + a·b`, by fused multiply-adds where the processor has them."""
+    vector = total[0].type
+    name = f"llvm.fmuladd.v{vector.count}f{8 * _BYTES // vector.count}"
+    fused = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(vector, [vector] * 3), name
+    )
+    total = list(total)
+    for (i, x), (j, y) in itertools.product(enumerate(a), enumerate(b)):
+        if (i + j) % 2 < len(total):
+            total[(i + j) % 2] = builder.call(
+                fused, [builder.fneg(x) if i * j else x, y, total[(i + j) % 2]]
+            )
+    return total
 
 
 def _multiply(builder: Any, a: list, b: list) -> list:
-    products = [builder.fmul(x, y, flags=_FUSE) for x in a for y in b]
-    if len(products) < 4:
-        return products
-    rr, ri, ir_, ii = products
-    return [builder.fsub(rr, ii, flags=_FUSE), builder.fadd(ri, ir_, flags=_FUSE)]
+    nothing = a[0].type([-0.0] * a[0].type.count)
+    return _accumulate(builder, [nothing] * max(len(a), len(b)), a, b)
+
+
+def _with_product(negate: bool) -> Any:
+    @intrinsic
+    def function(_: Any, total: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            start, left, right = (_parts(builder, argument) for argument in arguments)
+            left = [builder.fneg(part) if negate else part for part in left]
+            return cgutils.pack_array(builder, _accumulate(builder, start, left, right))
+
+        return total(total, a, b), generate
+
+    return function
+
+
+# `total ± a·b` with fewer roundings and instructions. A real total takes the real part.
+plus_product, minus_product = _with_product(negate=False), _with_product(negate=True)
 
 
 def _divide(builder: Any, a: list, b: list) -> list:

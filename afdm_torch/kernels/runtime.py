@@ -9,14 +9,11 @@ import numba
 import torch
 from torch import Tensor
 
-# Reassociation and fused multiply-adds, but NaN and infinity still propagate.
-_OPTIONS: dict[str, Any] = {
-    "cache": True,
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},
-}
+# No fastmath: with it, a kernel rounds differently when loaded from the cache than when just
+# compiled, and a resumed run would drift from an unbroken one.
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
 serial: Callable[[Callable], Any] = numba.njit(**_OPTIONS)
+inlined: Callable[[Callable], Any] = numba.njit(forceinline=True, **_OPTIONS)
 threaded: Callable[[Callable], Any] = numba.njit(parallel=True, **_OPTIONS)
 
 _enabled = True
