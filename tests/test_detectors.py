@@ -46,6 +46,7 @@ def test_decides_nearly_right_at_high_snr_on_every_waveform(kind, waveform):
 @EACH
 @pytest.mark.parametrize("constellation", ["bpsk", "qam16"])
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.filterwarnings("ignore:AFDM with n = 3")
 def test_llrs_stay_finite_at_the_extremes(kind, constellation, dtype):
     link = small_link(constellation, n=3)
     detector = kind(link.constellation)
@@ -131,6 +132,7 @@ def test_mmse_llrs_are_sionnas(constellation, waveform, method):
 
 @pytest.mark.parametrize(("constellation", "n"), [("bpsk", 7), ("qpsk", 5), ("qam16", 3)])
 @pytest.mark.parametrize("method", ["app", "maxlog"])
+@pytest.mark.filterwarnings("ignore:AFDM with n = 3")
 def test_ml_llrs_are_sionnas(constellation, n, method):
     from sionna.phy.mimo import MaximumLikelihoodDetector
 
@@ -150,6 +152,7 @@ def test_ml_refuses_a_search_that_cannot_finish():
 @pytest.mark.parametrize(
     ("constellation", "n"), [("bpsk", 12), ("qpsk", 7), ("qam16", 4), ("qam64", 2)]
 )
+@pytest.mark.filterwarnings("ignore:AFDM with n = ")
 def test_sphere_decisions_are_ml(constellation, n):
     link = small_link(constellation, n=n).double()
     frames, sphere = (

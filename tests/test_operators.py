@@ -1,5 +1,8 @@
 """One contract for every operator, on the compiled path and on the plain torch path."""
 
+import os
+import subprocess
+import sys
 from contextlib import nullcontext
 
 import pytest
@@ -76,3 +79,14 @@ def test_single_precision_solve_stays_accurate(snr_db):
         exact, exact_gain = frames.h.solve(frames.y.to(torch.complex128), frames.noise_var)
     assert (estimate - exact).norm() < 2e-3 * exact.norm()
     assert_close(tuple(gain), tuple(exact_gain), rtol=2e-3, atol=0, check_dtype=False)
+
+
+def test_kernels_round_alike_when_just_compiled_and_when_cached(tmp_path):
+    code = (
+        "import afdm_torch as at; f = at.load_scenario('paths21').link()(32, 10, seed=0); "
+        "print(f.h.solve(f.y, f.noise_var)[0].tolist())"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run = [sys.executable, "-c", code]
+    compiled, cached = (subprocess.check_output(run, env=environment) for _ in range(2))
+    assert compiled == cached

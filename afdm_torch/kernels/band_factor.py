@@ -88,22 +88,34 @@ def substitute(lower: Cells, pivots: Cells, vector: Cells) -> None:
 
 
 @serial
-def invert(lower: Cells, pivots: Cells, inverse: Cells) -> None:
-    """The entries of A⁻¹ inside the band, by Takahashi's recurrence."""
+def invert(band: Cells, lower: Cells, pivots: Cells, inverse: Cells, traces: Cells) -> None:
+    """The entries of A⁻¹ inside the band, by Takahashi's recurrence, and two traces.
+
+    `traces` receives those of `A⁻¹·band` and of A⁻¹. If only they are wanted, `inverse` may be a
+    ring of rows: a power of two, longer than the band is wide.
+    """
     n, width = lower.shape[0], lower.shape[1] - 1
+    ring = -1 if len(inverse) >= n else len(inverse) - 1
     zero = constant(lower, 0)
+    weighted = plain = constant(pivots, 0)
     for p in range(n - 1, -1, -1):
         reach = min(width, n - 1 - p)
-        diagonal = get(pivots, p, 0)
+        diagonal, beside = get(pivots, p, 0), constant(pivots, 0)
         for k in range(reach, 0, -1):
-            value = zero
+            value, row = zero, (p + k) & ring
             for j in range(reach, k, -1):
-                value = minus_product(value, conj(get(inverse, p + j, j - k)), get(lower, p + j, j))
+                mirrored = conj(get(inverse, (p + j) & ring, j - k))
+                value = minus_product(value, mirrored, get(lower, p + j, j))
             for j in range(k, 0, -1):
-                value = minus_product(value, get(inverse, p + k, k - j), get(lower, p + j, j))
-            put(inverse, p + k, k, value)
+                value = minus_product(value, get(inverse, row, k - j), get(lower, p + j, j))
+            put(inverse, row, k, value)
             diagonal = minus_product(diagonal, conj(get(lower, p + k, k)), value)
-        put(inverse, p, 0, diagonal)
+            beside = plus_product(beside, conj(get(band, p + k, k)), value)
+        put(inverse, p & ring, 0, diagonal)
+        weighted += plus_product(beside + beside, diagonal, get(band, p, 0))
+        plain += diagonal
+    put(traces, 0, 0, weighted)
+    put(traces, 1, 0, plain)
 
 
 @serial

@@ -61,7 +61,7 @@ def _solve(worker: int, workers: int, data: tuple, kinds: tuple) -> None:
     work = _workspace(n, count, kinds)
     taps, shift, band, lower, pivots, _, place = work
     lanes, columns = taps.shape[2], band.shape[1]
-    inverse = scratch(n, columns, lanes, taps)
+    inverse = scratch(2 ** int(np.log2(columns) + 1), columns, lanes, taps)
     signal, vector = scratch(n, 1, lanes, taps), scratch(n, 1, lanes, taps)
     totals = scratch(2, 1, lanes, shift)
     start, stop = share(worker, workers, len(received), lanes)
@@ -85,16 +85,9 @@ def _solve(worker: int, workers: int, data: tuple, kinds: tuple) -> None:
                 put(signal, time, 0, get(vector, place[time], 0))
             store_frames(flat(signal, shift), duals, first)
         # The gain and its complement are summed apart, since either can be tiny.
-        band_factor.invert(lower, pivots, inverse)
-        gain, trace = constant(shift, 0), constant(shift, 0)
-        for p in range(n):
-            diagonal, beside = real(get(inverse, p, 0)), constant(shift, 0)
-            for k in range(1, min(columns, p + 1)):
-                beside = plus_product(beside, get(inverse, p, k), conj(get(band, p, k)))
-            gain += diagonal * real(get(band, p, 0)) + beside + beside
-            trace += diagonal
-        put(totals, 0, 0, gain / constant(shift, n))
-        put(totals, 1, 0, trace * get(shift, 0, 0) / constant(shift, n))
+        band_factor.invert(band, lower, pivots, inverse, totals)
+        put(totals, 0, 0, get(totals, 0, 0) / constant(shift, n))
+        put(totals, 1, 0, get(totals, 1, 0) * get(shift, 0, 0) / constant(shift, n))
         store_frames(flat(totals, shift), gains, first)
 
 
@@ -124,11 +117,11 @@ def _slope(worker: int, workers: int, n: int, data: tuple) -> None:
     taps, shift, band, lower, pivots, row, place = work
     lanes, columns = taps.shape[2], band.shape[1]
     inverse, d_inverse = scratch(n, columns, lanes, taps), scratch(n, columns, lanes, taps)
-    d_lower, d_pivots = band, scratch(n, 1, lanes, shift)
+    d_lower, d_pivots, traces = band, scratch(n, 1, lanes, shift), scratch(2, 1, lanes, shift)
     start, stop = share(worker, workers, len(shifts), lanes)
     for first in range(start, stop, lanes):
         _factor_block(work, all_taps, shifts, first)
-        band_factor.invert(lower, pivots, inverse)
+        band_factor.invert(band, lower, pivots, inverse, traces)
         band_factor.factor_slope(lower, pivots, d_lower, d_pivots, row)
         band_factor.invert_slope(lower, d_lower, d_pivots, inverse, d_inverse)
         slope = constant(shift, 0)
