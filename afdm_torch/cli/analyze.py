@@ -94,13 +94,12 @@ def _write(report: Report, folder: Path) -> None:
     if report.notes:
         report.lines += ["", *map(printable, report.notes)]
     text = "\n".join(report.lines).lstrip()
-    print(text)
     values = report.values | {"notes": report.notes, "pictures": list(report.figures)}
     files.write_atomically(folder / RESULTS_FILE, json.dumps(values, indent=1))
     files.write_atomically(folder / "analysis.txt", text + "\n")
     for name, figure in report.figures.items():
         save_figure(figure, folder / name)
-    print(f"\nResults and pictures: {folder}")
+    print(f"{text}\n\nResults and pictures: {folder}")
 
 
 def _remove_earlier(folder: Path) -> None:

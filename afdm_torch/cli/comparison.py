@@ -139,8 +139,11 @@ def link_identity(run: Run, scenario: Scenario, link: Link) -> dict:
 
 
 def report(folder: Path, points: list[Point], hyperparameters: dict) -> None:
-    print(terminal_table(points))
-    write_reports(folder, points, hyperparameters)
+    # Neither a closed pipe nor a full disk may take the other report with it.
+    try:
+        write_reports(folder, points, hyperparameters)
+    finally:
+        print(terminal_table(points))
     print(
         f"\nResults: {folder}\nView them with: tensorboard --logdir {shlex.quote(str(folder))}\n"
         "then open http://localhost:6006/?smoothing=0 (smoothing bends BER curves)"
