@@ -8,7 +8,7 @@ from torch import Tensor
 from afdm_torch import checks
 from afdm_torch.channels import band, band_torch
 from afdm_torch.channels.dense import DenseChannel
-from afdm_torch.channels.operator import Gain, Operator, Relaxed, mean_energy
+from afdm_torch.channels.operator import VALUES_PER_PASS, Gain, Operator, Relaxed, mean_energy
 from afdm_torch.channels.paths import Paths
 from afdm_torch.channels.taps import Taps
 from afdm_torch.kernels import runtime
@@ -125,7 +125,7 @@ class EffectiveChannel(Operator):
         return torch.fft.fft(sums, n=length, dim=1, norm="forward").real.flatten(1)
 
     def _dense_symbol_gain(self, shift: Tensor) -> Gain:
-        size = max(1, 2**22 // self.shape[2] ** 2)
+        size = max(1, VALUES_PER_PASS // self.shape[2] ** 2)
         parts = [
             DenseChannel(self[first : first + size].dense()).symbol_gain(
                 shift[first : first + size]

@@ -8,6 +8,7 @@ import torch
 
 from afdm_torch import checks
 from afdm_torch.channels import path_csv, pulse
+from afdm_torch.channels.operator import VALUES_PER_PASS
 from afdm_torch.channels.paths import Paths
 from afdm_torch.channels.profiles import FixedPaths, Profile, unit_powers
 from afdm_torch.channels.taps import Taps
@@ -80,7 +81,7 @@ class PathFile(Profile):
         gains = complex_normal(rng, batch, paths)
         values = gains.new_zeros(batch * taps, self.n)
         times = torch.arange(self.n, dtype=torch.float64) / self.n
-        for some in torch.arange(paths).split(max(1, 2**22 // max(self.n, batch * taps))):
+        for some in torch.arange(paths).split(max(1, VALUES_PER_PASS // max(self.n, batch * taps))):
             tones = phasor(-self._dopplers[some, None] * times, gains.dtype)
             values.addmm_((gains[:, None, some] * self._weights[:, some]).flatten(0, 1), tones)
         return Taps(values.view(batch, taps, self.n), self.max_doppler)

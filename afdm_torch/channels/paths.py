@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from afdm_torch import checks
+from afdm_torch.channels.operator import VALUES_PER_PASS
 from afdm_torch.channels.taps import Taps
 from afdm_torch.checks import InputError
 from afdm_torch.kernels import runtime
@@ -54,7 +55,7 @@ class Paths:
             return Taps(values, self.max_doppler)
         times = torch.arange(-prefix, n, dtype=torch.float64, device=gains.device) / n
         values = values.zero_()
-        paths_per_pass = max(1, 2**22 // max(1, len(self) * len(times)))
+        paths_per_pass = max(1, VALUES_PER_PASS // max(1, len(self) * len(times)))
         for first in range(0, gains.shape[1], paths_per_pass):
             some = (slice(None), slice(first, first + paths_per_pass), None)
             tones = gains[some] * phasor(-dopplers[some] * times, gains.dtype)

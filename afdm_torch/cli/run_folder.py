@@ -14,16 +14,16 @@ from omegaconf import OmegaConf
 
 from afdm_torch import building, checks, files
 from afdm_torch.checks import InputError
+from afdm_torch.evaluation.points import COUNTS_FILE
+from afdm_torch.evaluation.reports import FIGURES
+from afdm_torch.weights import WEIGHTS_FILE
 
 CONFIG_FILE = "config.yaml"
-_TRAINED = ("last.ckpt", "detector.safetensors")
+_CHECKPOINT_FILE = "last.ckpt"  # importing the name from training would load Lightning
+_TRAINED = (_CHECKPOINT_FILE, WEIGHTS_FILE)
 _RESULTS = [
-    *(
-        f"{name}.{kind}"
-        for name in ("ber", "bler", "nmse", "throughput")
-        for kind in ("png", "pdf")
-    ),
-    *(CONFIG_FILE, "environment.json", "ber.csv", "counts.json", "tensorboard"),
+    *(f"{name}.{kind}" for name in FIGURES for kind in ("png", "pdf")),
+    *(CONFIG_FILE, "environment.json", "ber.csv", COUNTS_FILE, "tensorboard"),
     *("analysis.txt", *_TRAINED),
 ]
 _PACKAGES = ["afdm-torch", "torch", "numpy", "numba", "scipy", "lightning", "hydra-core"]
@@ -60,7 +60,7 @@ def claim(
             )
         # Without its state file, resuming would start afresh on top of finished results.
         state, results = (
-            ("last.ckpt", {"ber.csv", *_TRAINED}) if trains else ("counts.json", {"ber.csv"})
+            (_CHECKPOINT_FILE, {"ber.csv", *_TRAINED}) if trains else (COUNTS_FILE, {"ber.csv"})
         )
         if resume and not (folder / state).exists() and results & {path.name for path in earlier}:
             raise InputError(f"cannot resume {folder}: it holds results but no {state}")
