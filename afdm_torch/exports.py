@@ -6,6 +6,7 @@ from afdm_torch.channels.paths import Paths
 from afdm_torch.channels.taps import Taps
 from afdm_torch.constellations.constellation import Constellation
 from afdm_torch.link import Link
+from afdm_torch.modem.modem import Modem
 from afdm_torch.operators.dense import DenseChannel
 from afdm_torch.operators.effective import EffectiveChannel
 from afdm_torch.receivers.contract import PilotReceiver, Reception
@@ -81,6 +82,7 @@ __all__ = [
     "MPDetector",
     "MRCDFEDetector",
     "MatchedFilterBound",
+    "Modem",
     "NoisyEstimator",
     "OAMPNet",
     "OCDM",

@@ -37,7 +37,7 @@ class Frames:
         y: the demodulated frame, `[batch, n]`, with the pilot if there is one.
         h: the true linear channel of the whole frame, without the stages.
         noise_var: `[batch]`.
-        taps: the true taps.
+        taps: the true taps. Frames from a recording have None here and as `h`.
         message: the bits before the code, `[batch, message bits]`.
         keys: a seed of each frame's own, `[batch]`, for what is drawn about it later.
         sent_gains, heard_gains: with a pilot, what each stage of the transmitter and the receiver
@@ -62,9 +62,8 @@ class Frames:
         if isinstance(frames, int | np.integer):
             frames = range(len(self))[frames]  # its IndexError ends an iteration
         index = checks.frame_index(frames)
-        return Frames(
-            **{name: value[index] for name, value in vars(self).items() if value is not None}
-        )
+        parts = {name: value[index] for name, value in vars(self).items() if value is not None}
+        return replace(self, **parts)
 
     def to(self, *arguments: Any, **named: Any) -> "Frames":
         """On another device or in another precision, with the arguments of `Tensor.to`."""
@@ -104,7 +103,10 @@ class Transmission:
 
     @modes.full_precision
     def at(self, snr_db: float | Tensor) -> Frames:
+        noise_var = self.noise_var_at(snr_db)
+        return replace(self.clean, y=self.observe(noise_var.sqrt()), noise_var=noise_var)
+
+    def noise_var_at(self, snr_db: float | Tensor) -> Tensor:
         if isinstance(snr_db, list | tuple | np.ndarray):
             snr_db = torch.as_tensor(snr_db, dtype=torch.float64)
-        noise_var = checks.per_frame("10^(-snr_db/10)", 10 ** (-snr_db / 10), self.clean.y)
-        return replace(self.clean, y=self.observe(noise_var.sqrt()), noise_var=noise_var)
+        return checks.per_frame("10^(-snr_db/10)", 10 ** (-snr_db / 10), self.clean.y)

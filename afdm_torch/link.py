@@ -16,6 +16,7 @@ from afdm_torch.channels.taps import Taps
 from afdm_torch.coding.ldpc import LDPC
 from afdm_torch.constellations.constellation import Constellation
 from afdm_torch.frames import Draw, Frames, Transmission
+from afdm_torch.hardware.amplifiers import Amplifier
 from afdm_torch.hardware.oscillator import warn_of_offsets
 from afdm_torch.hardware.stages import Stages, stream
 from afdm_torch.operators.base import mean_energy
@@ -28,6 +29,7 @@ from afdm_torch.support.modules import evaluating, sharing_copy
 from afdm_torch.waveforms.base import Waveform
 from afdm_torch.waveforms.daft import AFDM, whole_doppler
 from afdm_torch.waveforms.layout import Layout
+from afdm_torch.waveforms.shaping import Pulse
 
 _PROBE_SYMBOLS = 2**16  # more measure the stages' powers better, and slow every link's start
 _POWER_TOLERANCE_DB = 0.1
@@ -55,6 +57,9 @@ class Link(nn.Module):
     drawn on the CPU, so a seed gives the same frames everywhere. The channel says how many
     antennas and users there are. Each antenna has the precoder and the stages to itself.
 
+    With a `pulse`, the transmitter's amplifiers work on the signal that it shapes. The channel's
+    taps include both filters, so the channel should be `behind` the same rolloff.
+
     >>> from afdm_torch.channels import GridPaths
     >>> link = Link(AFDM.for_channel(64, 2, 3), Constellation("qpsk"), GridPaths(2, 3))
     >>> link(batch=5, snr_db=10, seed=0).y.shape
@@ -62,6 +67,10 @@ class Link(nn.Module):
     """
 
     _precision: Tensor
+    pulse: Pulse | None = None
+    # A link that replays a recording has only so many frames to compare on, and its own noise.
+    test_frames: float = math.inf
+    highest_snr_db = math.inf
 
     def __init__(
         self,
@@ -73,6 +82,7 @@ class Link(nn.Module):
         precoder: nn.Module | None = None,
         transmitter: Mapping[str, nn.Module] | None = None,
         receiver: Mapping[str, nn.Module] | None = None,
+        pulse: Pulse | None = None,
     ) -> None:
         super().__init__()
         for part, kind in (
@@ -110,6 +120,10 @@ class Link(nn.Module):
         self.layout = pilots
         self.use_code(code)
         self.transmitter = Stages("transmitter", transmitter)
+        self.pulse = Pulse.of(pulse)
+        for stage in self.transmitter.values():
+            if self.pulse is not None and isinstance(stage, Amplifier):
+                stage.use_pulse(self.pulse)
         self.propagate = LTVChannel(waveform.n)
         self.receiver = Stages("receiver", receiver)
         self.register_buffer("_precision", torch.empty(0), persistent=False)
@@ -252,14 +266,16 @@ class Link(nn.Module):
             split,
         )
 
+    def test_draw(self, seed: int, index: int, frames: range) -> Draw:
+        """The comparison's batch of this number, which holds the frames of these."""
+        return self.draw(len(frames), batch_rng(seed, Split.TEST, index))
+
     @modes.full_precision
     def transmit(self, draw: Draw, ideal_hardware: bool = False) -> Transmission:
         """With `ideal_hardware`, the same frames pass none of the stages."""
         message, batch = draw.bits[:, : self.message_bits], len(draw.bits)
-        bits = message if self.code is None else self._per_user(self.code.encode, message)
-        bits = bits.unflatten(1, (self.data_symbols, -1))
-        x = self.constellation(bits).to(draw.noise.dtype)
-        sent = modulated = self.modulate(x)
+        bits, x = self.symbols_of(message)
+        sent = modulated = self.modulate(x := x.to(draw.noise.dtype))
         if not ideal_hardware:
             own = {"split": draw.split, "antennas": self.channel.antennas[1]}
             sent = self.transmitter(sent, self.waveform.prefix, draw.key, **own)
@@ -278,6 +294,12 @@ class Link(nn.Module):
         # Demodulation is linear, so signal and noise need pass it only once for all SNRs.
         noise = self.waveform.to_symbols(draw.noise.view(-1, self.waveform.n)).reshape(batch, -1)
         return Transmission(clean, functools.partial(_plus_noise, y, noise))
+
+    def symbols_of(self, message: Tensor) -> tuple[Tensor, Tensor]:
+        """The bits on each data symbol, and those symbols."""
+        bits = message if self.code is None else self._per_user(self.code.encode, message)
+        bits = bits.unflatten(1, (self.data_symbols, -1))
+        return bits, self.constellation(bits)
 
     def decode(self, llr: Tensor) -> Tensor:
         """The message bits, `[batch, message bits]`, user by user."""

@@ -16,19 +16,20 @@ from afdm_torch.channels.arrays import Arrays
 from afdm_torch.channels.measured import MeasuredTaps
 from afdm_torch.channels.profiles import Profile
 from afdm_torch.channels.spread import delay_span
-from afdm_torch.channels.uplink import ACCESS, Uplink, listed_users
+from afdm_torch.channels.uplink import ACCESS, Uplink, User, listed_users
 from afdm_torch.constellations.constellation import Constellation, constellation_from
 from afdm_torch.link import Code, Link
-from afdm_torch.support import building, checks, files, quoted, unused
+from afdm_torch.support import building, checks, files, quoted, units, unused
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.errors import warn
 from afdm_torch.support.scenario_files import SIDES, label_of, read_scenario, shipped_scenarios
 from afdm_torch.waveforms.base import Rate, Waveform
 from afdm_torch.waveforms.comb import CombPilots
 from afdm_torch.waveforms.daft import AFDM, DAFTOFDM, OCDM, OFDM, whole_doppler
-from afdm_torch.waveforms.layout import Layout
+from afdm_torch.waveforms.layout import Layout, null_positions
 from afdm_torch.waveforms.otfs import OTFS
 from afdm_torch.waveforms.pilots import PilotLayout
+from afdm_torch.waveforms.shaping import Pulse
 from afdm_torch.waveforms.short_guard import ShortGuard, Zeros, short_reach
 from afdm_torch.waveforms.superimposed import SuperimposedPilot
 
@@ -63,6 +64,10 @@ class Scenario:
         users: by name, each with its `power_db` and, if it differs, its `channel`.
         access: how users are told apart: by the receive `antennas`, or by blocks of `chirps`.
         tx_correlation, rx_correlation: a matrix, or the ρ of `R[i, j] = ρ^|i - j|`.
+        pulse: the `rolloff` and the `oversampling` of a root-raised-cosine pair.
+        null_symbols: positions that stay empty, or how many of those around n/2.
+        subcarrier_spacing_khz: for real samples. Default: the channel's, if its file has one.
+        audio_carrier_hz: the modem sends a real signal on this carrier.
         paths: the channel between all antennas, which the link draws from.
 
     >>> load_scenario("paths21").otfs()
@@ -90,6 +95,10 @@ class Scenario:
     pilot_share: float | None = None
     pilot_spacing: int | None = None
     pilot_guard: int | Sequence[int] | str | None = None
+    pulse: Any = None
+    null_symbols: int | Sequence[int] | None = None
+    subcarrier_spacing_khz: float | None = None
+    audio_carrier_hz: float | None = None
 
     def __post_init__(self) -> None:
         self.name = str(self.name)
@@ -98,6 +107,11 @@ class Scenario:
             raise InputError("channel must be an afdm_torch.channels.Profile")
         built = constellation_from(self.constellation)
         self.constellation = built.name if isinstance(self.constellation, str) else built
+        self.pulse, self._nulls = Pulse.of(self.pulse), null_positions(self.null_symbols, self.n)
+        if self.subcarrier_spacing_khz is not None:
+            units.spacing_hz(self.subcarrier_spacing_khz)
+        if self.audio_carrier_hz is not None:
+            checks.positive("audio_carrier_hz", self.audio_carrier_hz)
         self.paths = self._between_antennas()
         checks.delay_fits(self.n, self.paths.max_delay)
         checks.prefix_covers(self.prefix_length, self.paths.max_delay)
@@ -118,6 +132,8 @@ class Scenario:
             Zeros.of(self.pilot_guard)
         if self.pilot_guard is not None and self.access == "chirps":
             raise InputError("users' blocks of chirps need full guards; set pilot_guard=null")
+        if self._nulls and self.access == "chirps":
+            raise InputError("users' blocks of chirps fill the frame; set null_symbols=null")
 
     def _between_antennas(self) -> Profile:
         arrays = self.arrays = Arrays(
@@ -125,17 +141,25 @@ class Scenario:
         )
         self.rx_antennas, self.tx_antennas = arrays.rx, arrays.tx
         checks.choice("access", self.access, ACCESS)
-        if users := listed_users(self.users, self.channel):
+        if users := self._users():
             return Uplink(users, arrays, self.n, self.access)
         if self.access == "chirps":
             raise InputError("access=chirps needs users; list them, or set access=antennas")
-        return between(arrays, self.channel, self.n)
+        return between(arrays, self._behind_pulse(self.channel), self.n)
+
+    def _users(self) -> dict[str, User]:
+        listed = listed_users(self.users, self.channel).items()
+        return {name: User(power, self._behind_pulse(own)) for name, (power, own) in listed}
+
+    def _behind_pulse(self, channel: Profile) -> Profile:
+        return channel if self.pulse is None else channel.behind(self.pulse.rolloff)
 
     @property
     def user_channels(self) -> list[Profile]:
-        """Each user's model as it was given, before antennas and powers."""
-        users = listed_users(self.users, self.channel).values()
-        return [user.channel for user in users] or [self.channel]
+        """Each user's model, before antennas and powers."""
+        return [user.channel for user in self._users().values()] or [
+            self._behind_pulse(self.channel)
+        ]
 
     @property
     def prefix_length(self) -> int:
@@ -201,7 +225,7 @@ class Scenario:
         constellation = constellation or constellation_from(self.constellation)
         if not isinstance(waveform, Waveform) or waveform.n != self.n:
             raise InputError(f"waveform must be a waveform with n = {self.n} (got {waveform!r})")
-        own = self.precoder, self.transmitter, self.receiver
+        own = self.precoder, self.transmitter, self.receiver, self.pulse
         link = Link(waveform, constellation, self.paths, self.layout(waveform), None, *own)
         if code_for is not None:
             link.use_code(code_for(link.codeword_bits))
@@ -209,18 +233,19 @@ class Scenario:
 
     def layout(self, waveform: Waveform) -> Layout | None:
         """Where the pilots and the users' data lie on this waveform. None for a frame of data."""
-        paths = self.paths
+        paths, nulls = self.paths, self._nulls
         frame = waveform, paths.max_delay, paths.max_doppler
         shares = paths.antennas[1], paths.users if self.access == "chirps" else 1
         if self.pilot == "superimposed":
-            return SuperimposedPilot(*frame, self.guard, self.pilot_share, *shares)
+            return SuperimposedPilot(*frame, self.guard, self.pilot_share, *shares, nulls)
         if self.pilot_guard is not None:
             return self._short_pilot(waveform)
         if self.pilot == "comb" or (self.pilot == "dedicated" and isinstance(waveform, OFDM)):
-            return CombPilots(*frame, self.pilot_spacing, self.pilot_energy, *shares)
+            return CombPilots(*frame, self.pilot_spacing, self.pilot_energy, *shares, nulls=nulls)
         if self.pilot:
-            return PilotLayout(*frame, self.guard, self.pilot_energy, paths.max_delay_at, *shares)
-        return Layout(*frame, self.guard, *shares) if shares[1] > 1 else None
+            own = self.guard, self.pilot_energy, paths.max_delay_at
+            return PilotLayout(*frame, *own, *shares, nulls)
+        return Layout(*frame, self.guard, *shares, nulls) if shares[1] > 1 or nulls else None
 
     def _short_pilot(self, waveform: Waveform) -> Layout:
         """One that need only resolve the taps that hold the bulk of the channel's power."""
@@ -228,10 +253,10 @@ class Scenario:
         frame, streams = (waveform, paths.max_delay, paths.max_doppler), paths.antennas[1]
         suited = Zeros.for_channel(span, paths.max_doppler)
         if self.pilot == "dedicated" and isinstance(waveform, OFDM):
-            own = self.pilot_spacing, self.pilot_energy
-            return CombPilots.for_strong_taps(*frame, *own, streams, span, suited.reserved)
+            own, nulls = (self.pilot_spacing, self.pilot_energy), self._nulls
+            return CombPilots.for_strong_taps(*frame, *own, streams, span, suited.reserved, nulls)
         zeros = suited if self.pilot_guard == "auto" else self.pilot_guard
-        return ShortGuard(*frame, zeros, self.pilot_energy, span, streams)
+        return ShortGuard(*frame, zeros, self.pilot_energy, span, streams, self._nulls)
 
 
 def scenario_from(settings: object) -> Scenario:
@@ -247,9 +272,10 @@ def scenario_from(settings: object) -> Scenario:
         channels = [user.channel for user in users] or [built["channel"]]
         prefix = max(getattr(channel, "max_delay", 0) for channel in channels)
     sizes = {"n": n, "prefix": prefix}
-    spacing = (
-        settings["channel"].get(unused.SPACING) if building.is_node(settings["channel"]) else None
-    )
+    of_channel = settings["channel"] if building.is_node(settings["channel"]) else {}
+    spacing = settings.get(unused.SPACING)
+    if spacing is None:
+        spacing = built[unused.SPACING] = of_channel.get(unused.SPACING)
     # A part with random weights is the same in every run, so that seeds can be pooled.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)

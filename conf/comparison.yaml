@@ -1,6 +1,7 @@
 # Shared by afdm-compare and the comparison that ends afdm-train.
 defaults:
   - command
+  - recording
   - _self_
 
 resume: false  # continue or extend the run that is in `out`

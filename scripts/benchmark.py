@@ -34,7 +34,7 @@ NOISE_VAR = 10 ** (-SNR_DB / 10)
 SYMBOLS_PER_CALL = 2**18
 CODE_LENGTH, WATERFALL_DB, DECODERS = 1024, 1.5, ("bp", "min_sum")
 PARTS = ["sionna", "scaling", "memory", "antennas-sionna", "antennas-scaling", "antennas-memory"]
-PARTS += ["decoder", "long-sionna", *checkouts.PARTS]
+PARTS += ["decoder", "long-sionna", "modem", "modem-memory", *checkouts.PARTS]
 
 
 @dataclass
@@ -249,17 +249,65 @@ def scaling(rounds: int, antennas: int = 1) -> str:
     return aligned(rows)
 
 
+def peak_of(command: str, settings: list[str]) -> str:
+    """In MB. The child reports its own peak: the one from wait4 would include this process's."""
+    report = "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line))"
+    words = [sys.executable, "-c", f"from afdm_torch.cli.{command} import main; main(); {report}"]
+    output = subprocess.run([*words, *settings], capture_output=True, text=True, check=True).stdout
+    return f"{int(output.split()[-2]) / 1024:,.0f}"
+
+
+def back_to_back(modem: at.Modem, sizes: list[int], snr_db: float) -> np.ndarray:
+    """Packets of these sizes on two moving paths, with a carrier that is 20 kHz off."""
+    rng = np.random.default_rng(0)
+    sent = np.concatenate([*(modem.send(rng.bytes(size)).numpy() for size in sizes), np.zeros(99)])
+    turns = 2j * np.pi * np.arange(len(sent)) / modem.sample_rate
+    heard = 0.8 * sent * np.exp(20_300 * turns) + 0.6 * np.roll(sent, 9) * np.exp(19_600 * turns)
+    deviation = sent.std() * (2 * 10 ** (-snr_db / 10)) ** 0.5
+    return (heard + deviation * (rng.normal(size=(len(sent), 2)) @ [1, 1j])).astype(np.complex64)
+
+
+def modem_speed(rounds: int) -> str:
+    modem = at.Modem(at.load_scenario("sdr"))
+    thorough = at.Modem(at.load_scenario("sdr"), receiver=_without_quick_try())
+    rows = [["sdr, back to back", "packets ok", "times real time", "without the quick try"]]
+    for size, count, snr_db in (1024, 100, 25), (1024, 100, 14), (1024, 100, 8), (100, 600, 14):
+        samples = back_to_back(modem, [size] * count, snr_db)
+        good = sum(packet.ok for packet in modem.receive(samples))
+        works = (Work(1, partial(own.receive, samples)) for own in (modem, thorough))
+        times = race(next(works), next(works), rounds)[:2]
+        ratios = (f"{len(samples) / modem.sample_rate / own:.1f}" for own in times)
+        rows.append([f"{size:,} bytes at {snr_db} dB", f"{good} of {count}", *ratios])
+    return aligned(rows)
+
+
+def _without_quick_try() -> nn.Module:
+    qpsk = at.Constellation("qpsk")
+    return at.EstimateThenDetect(at.JointSBLEstimator(), at.VAMPDetector(qpsk), qpsk)
+
+
+def modem_memory() -> str:
+    """Each copy has 8 seconds of packets back to back, and 24 of noise."""
+    packets = back_to_back(at.Modem(at.load_scenario("sdr")), [1024] * 200, 25)
+    noise = np.random.default_rng(0).standard_normal(6 * len(packets), np.float32) / 100
+    with tempfile.TemporaryDirectory() as folder:
+        with (path := Path(folder, "long.cf32")).open("wb") as file:
+            while file.tell() < 4e9:
+                file.write(packets.tobytes() + noise.tobytes())
+        size, peak = (
+            path.stat().st_size,
+            peak_of("receive", [f"recording={path}", f"out={folder}/rx"]),
+        )
+    return aligned([["afdm-receive", "peak memory, MB"], [f"{size / 1e9:.1f} GB of cf32", peak]])
+
+
 def peak_memory(changes: list[str], frame_counts: list[int]) -> str:
     rows = [[" ".join(["afdm-compare", *changes]), "peak memory, MB"]]
-    # The child reports its own peak: the one from wait4 would include this process's.
-    report = "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line))"
-    code = f"from afdm_torch.cli.compare import main; main(); {report}"
     for frames in frame_counts:
         with tempfile.TemporaryDirectory() as folder:
             settings = [*changes, "min_frame_errors=1000000", f"max_frames={frames}"]
-            command = [sys.executable, "-c", code, *settings, f"out={folder}"]
-            output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        rows.append([f"{frames:,} frames per point", f"{int(output.split()[-2]) / 1024:,.0f}"])
+            peak = peak_of("compare", [*settings, f"out={folder}"])
+        rows.append([f"{frames:,} frames per point", peak])
     return aligned(rows)
 
 
@@ -288,6 +336,8 @@ def main() -> None:
         "antennas-memory": lambda: peak_memory(arrays, [32, 128]),
         "decoder": lambda: f"{decoders_against_sionna(rounds)}\n\n{decoder_waterfalls()}",
         "long-sionna": lambda: long_against_sionna(rounds),
+        "modem": lambda: modem_speed(rounds),
+        "modem-memory": modem_memory,
     }
     parts |= {name: partial(part, folders, rounds) for name, part in checkouts.PARTS.items()}
     with torch.no_grad():

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -107,6 +108,7 @@ class MeasuredTaps(Profile):
             self._set_dopplers(frames, max_doppler)
             _warn_of_repeats(frames, parts)
         self.max_delay, self._steps, self._compared = frames.max_delay, channels.steps, 0
+        self._each_frame = normalize_frames
         self.antennas, self._axes = frames.antennas, channels.names
         self.block_sizes = tuple(map(len, self._blocks))
         if channels.in_seconds and frames.delays is not None:
@@ -128,6 +130,11 @@ class MeasuredTaps(Profile):
         chosen = self.choose(batch, rng, split, 1)[0] if self._chosen is None else self._chosen
         values = torch.from_numpy(self._blocks[split][chosen].taps())
         return Taps(values.expand(*values.shape[:-1], self.n).contiguous(), self.max_doppler)
+
+    def use_rolloff(self, rolloff: float) -> None:
+        if self._blocks[0].pulsed:
+            blocks = (replace(block, rolloff=rolloff) for block in self._blocks)
+            self._blocks = [block.at_unit_power(self._each_frame) for block in blocks]
 
     def replaying(self, chosen: np.ndarray) -> Self:
         """A copy whose `draw` takes these channels."""

@@ -92,6 +92,9 @@ class PathFile(Spatial):
         drawn = self._model.draw_pairs(batch, rng, split, arrays)
         return drawn if isinstance(drawn, Paths) else drawn.taps(self.n)
 
+    def use_rolloff(self, rolloff: float) -> None:
+        self._model = self._model.behind(rolloff)
+
     def check_arrays(self, arrays: Arrays) -> None:
         self._model.check_arrays(arrays)
 

@@ -1,9 +1,10 @@
 """Random channel models. Each draws a new channel of unit mean power for every frame."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -60,6 +61,15 @@ class Profile(ABC):
     @abstractmethod
     def draw(self, batch: int, rng: np.random.Generator, split: Split = Split.TEST) -> Drawn:
         """Channels for `batch` frames, on the CPU. All randomness must come from `rng`."""
+
+    def behind(self, rolloff: float) -> Self:
+        """A copy whose delays between samples pass a raised cosine, in place of the sinc."""
+        other = copy.copy(self)
+        other.use_rolloff(rolloff)
+        return other
+
+    def use_rolloff(self, rolloff: float) -> None:  # noqa: B027
+        """For a model that makes its taps from delays between samples."""
 
     @property
     def stream_powers(self) -> list[float]:
@@ -136,16 +146,22 @@ class FixedPaths(Spatial):
         self.max_delay, self.max_doppler = pulse.max_delay(at), float(abs(shifts).max())
         self.fractional, self.rayleigh = bool((shifts % 1).any()), fading and self._los is None
         self._delays, self._dopplers = torch.from_numpy(at), torch.from_numpy(shifts)
-        amplitudes, self._weights = np.sqrt(powers) * np.exp(1j * phases), None
+        self._powers, self._phases = powers, phases
+        if not (at % 1).any():
+            self.table = PathTable(at.astype(int).tolist(), shifts.tolist(), powers.tolist())
+        self.use_rolloff(0.0)
+
+    def use_rolloff(self, rolloff: float) -> None:
+        at, shifts, powers = self._delays.numpy(), self._dopplers.numpy(), self._powers
+        amplitudes, self._weights = np.sqrt(powers) * np.exp(1j * self._phases), None
         if (at % 1).any():
-            self._weights = pulse.sinc_weights(at, powers) * torch.tensor(powers**0.5).float()
-            amplitudes = np.exp(1j * phases)
-            if not fading:  # pulses at one Doppler overlap, and add in amplitude
+            weights = pulse.tap_weights(at, powers, rolloff)
+            self._weights = weights * torch.tensor(powers**0.5).float()
+            amplitudes = np.exp(1j * self._phases)
+            if not self.fading:  # pulses at one Doppler overlap, and add in amplitude
                 taps = self._weights.numpy() * amplitudes
                 sums = [taps[:, shifts == shift].sum(1) for shift in np.unique(shifts)]
                 amplitudes /= np.linalg.norm(sums)
-        else:
-            self.table = PathTable(at.astype(int).tolist(), shifts.tolist(), powers.tolist())
         self._amplitudes = torch.from_numpy(amplitudes).to(torch.complex64)
 
     def draw_pairs(
@@ -196,6 +212,8 @@ class RandomPaths(Spatial):
             do if `max_delay` is not whole.
     """
 
+    _rolloff = 0.0
+
     def __init__(
         self,
         paths: int,
@@ -215,12 +233,16 @@ class RandomPaths(Spatial):
             most = most if self._pulsed else min(most, self._width * (self.max_delay + 1))
         self.paths = checks.whole("paths", paths, 1, most)
 
+    def use_rolloff(self, rolloff: float) -> None:
+        self._rolloff = rolloff
+
     def draw_pairs(
         self, batch: int, rng: np.random.Generator, split: Split, arrays: Arrays
     ) -> Paths | PulsedPaths:
         shape = (batch, self.paths)
         if self._pulsed:
-            weights = pulse.sinc(rng.uniform(0, self._longest, shape), self.max_delay)
+            between = rng.uniform(0, self._longest, shape)
+            weights = pulse.raised_cosine(between, self.max_delay, self._rolloff)
             weights /= np.linalg.norm(weights, axis=1, keepdims=True)  # for the cut tails
         elif self.fractional:
             delays = rng.integers(self.max_delay + 1, size=shape)
@@ -272,7 +294,8 @@ class Jakes(Spatial):
         self.max_doppler = checks.number("max_doppler", max_doppler, 0, checks.MAX_N)
         self.fractional = self.max_doppler > 0
         self._delays = torch.from_numpy(at).repeat_interleave(repeats)
-        self._weights = pulse.sinc_weights(at, powers) if (at % 1).any() else None
+        self._profile = at, powers
+        self.use_rolloff(0.0)
         amplitudes = (torch.from_numpy(powers).float() / repeats).sqrt()[:, None].repeat(1, repeats)
         if los is not None:  # one path carries all of its power
             amplitudes[los] = 0
@@ -280,6 +303,10 @@ class Jakes(Spatial):
         self._amplitudes, self._los = amplitudes.flatten(), None if los is None else los * repeats
         angle = math.radians(checks.number("los_angle_deg", los_angle_deg))
         self._los_doppler = -self.max_doppler * math.cos(angle)
+
+    def use_rolloff(self, rolloff: float) -> None:
+        at, powers = self._profile
+        self._weights = pulse.tap_weights(at, powers, rolloff) if (at % 1).any() else None
 
     def draw_pairs(
         self, batch: int, rng: np.random.Generator, split: Split, arrays: Arrays

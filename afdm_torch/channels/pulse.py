@@ -1,4 +1,4 @@
-"""Delays between samples, as taps behind a sinc pulse."""
+"""Delays between samples, as taps behind a raised cosine. Without a rolloff that is a sinc."""
 
 import math
 from dataclasses import dataclass, replace
@@ -39,18 +39,23 @@ def check_fits(n: int, last: int, settings: str) -> None:
         ) from None
 
 
-def sinc(delays: np.ndarray, last: int) -> np.ndarray:
+def raised_cosine(delays: np.ndarray, last: int, rolloff: float) -> np.ndarray:
     """What paths `[..., paths]` add to the taps `0..last`: `[..., taps, paths]`."""
-    return np.sinc((np.arange(last + 1) - SINC_REACH)[:, None] - delays[..., None, :])
+    lags = (np.arange(last + 1) - SINC_REACH)[:, None] - delays[..., None, :]
+    if not rolloff:
+        return np.sinc(lags)
+    # This is cos(πβt) / (1 - (2βt)²), without its poles.
+    taper = np.pi / 4 * (np.sinc(rolloff * lags + 0.5) + np.sinc(rolloff * lags - 0.5))
+    return np.sinc(lags) * taper
 
 
-def sinc_weights(delays: np.ndarray, powers: np.ndarray) -> Tensor:
+def tap_weights(delays: np.ndarray, powers: np.ndarray, rolloff: float) -> Tensor:
     """What each path adds to each tap, float32 `[taps, paths]`, for delays in samples.
 
     One factor makes up for the cut tails: uncorrelated paths of the mean `powers` give a channel
     of unit mean power.
     """
-    weights = sinc(delays, last_tap(delays.max()))
+    weights = raised_cosine(delays, last_tap(delays.max()), rolloff)
     return torch.from_numpy(weights / np.sqrt((weights**2 @ powers).sum())).float()
 
 

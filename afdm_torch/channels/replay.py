@@ -22,7 +22,7 @@ class Replay:
         gains: `[frames, taps or paths, n or 1]`.
         delays: of paths, `[frames, paths]` in samples.
         dopplers: of paths, `[frames, paths]` in subcarrier spacings.
-        pulsed: whether the paths pass the sinc pulse.
+        pulsed: whether the paths pass a raised cosine, of this `rolloff`.
     """
 
     n: int
@@ -31,6 +31,7 @@ class Replay:
     delays: np.ndarray | None = None
     dopplers: np.ndarray | None = None
     pulsed: bool = False
+    rolloff: float = 0.0
 
     @property
     def antennas(self) -> tuple[int, int]:
@@ -64,7 +65,7 @@ class Replay:
                 turns = -torch.from_numpy(self.dopplers[some, ..., None]) * times
                 gains = gains * phasor(turns, gains.dtype)
             if self.pulsed:
-                weights = pulse.sinc(self.delays[some], self.max_delay)
+                weights = pulse.raised_cosine(self.delays[some], self.max_delay, self.rolloff)
             else:
                 weights = np.arange(self.max_delay + 1)[:, None] == self.delays[some, ..., None, :]
             parts.append(torch.from_numpy(weights).to(gains.dtype) @ gains)

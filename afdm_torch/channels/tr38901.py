@@ -64,11 +64,15 @@ class DelayLine(Spatial):
         delays = seconds.double().numpy() * self.n * spacing
         self.max_delay, self.delay_share = pulse.last_tap(delays.max()), delays.max() / self.n
         pulse.check_fits(self.n, self.max_delay, "delay_spread_ns or subcarrier_spacing_khz")
-        self._weights = pulse.sinc_weights(delays, powers.double().numpy())
+        self._profile = delays, powers.double().numpy()
+        self.use_rolloff(0.0)
         self._steps = max(1, math.ceil(2 * math.pi * self.max_doppler / _RADIANS_PER_KNOT))
         self._knot_rate = self._steps * spacing
         self._between_knots = _interpolation(self._steps, self.n)
         self._knots = len(self._between_knots)
+
+    def use_rolloff(self, rolloff: float) -> None:
+        self._weights = pulse.tap_weights(*self._profile, rolloff)
 
     @abstractmethod
     def _delays_and_powers(self) -> tuple[Tensor, Tensor]:

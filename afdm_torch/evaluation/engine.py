@@ -31,7 +31,6 @@ from afdm_torch.link import Link
 from afdm_torch.receivers.contract import Adapter, Bound, PilotReceiver
 from afdm_torch.receivers.estimators.then_detect import EstimateThenDetect
 from afdm_torch.receivers.feed import decode_frames, receive
-from afdm_torch.seeding import Split, batch_rng
 from afdm_torch.support import checks
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.modules import evaluating, sharing_copy
@@ -149,9 +148,7 @@ def plan(
             except InputError as error:
                 raise InputError(f"detectors: {name}: {error}") from None
             label = name + IDEAL_HARDWARE if is_bound and link.has_stages else name
-            curve = Curve(
-                scenario, waveform, link.constellation.name, csi, label, _code_label(link)
-            )
+            curve = Curve(scenario, waveform, link.constellation.name, csi, label, code_label(link))
             overhead = 0.0 if link.layout is None else link.layout.overhead
             facts = overhead, link.bits_per_sample, is_bound, by_ebn0
             for (swept, own), value in itertools.product(scaled, _grid("snr_db", grid_db)):
@@ -196,7 +193,7 @@ def count_costs(jobs: Sequence[Job], frames: int, seed: int) -> None:
     for index, batch in enumerate(_batches(jobs[0].link)):
         if batch.start >= frames or not costs:
             break
-        draw, sent = jobs[0].link.draw(len(batch), batch_rng(seed, Split.TEST, index)), None
+        draw, sent = jobs[0].link.test_draw(seed, index, batch), None
         for number in list(costs):
             job = due[number]
             if job.link is not sent:
@@ -262,7 +259,7 @@ def simulate(
                         on_progress()
 
 
-def _code_label(link: Link) -> str:
+def code_label(link: Link) -> str:
     if link.code is None:
         return ""
     rate = link.message_bits / (link.data_symbols * link.constellation.bits_per_symbol)
@@ -295,7 +292,7 @@ def _run_batch(
         first = max(frames.start, job.point.counts.frames)
         if first >= stop:
             continue
-        draw = draw or job.link.draw(len(frames), batch_rng(seed, Split.TEST, index))
+        draw = draw or job.link.test_draw(seed, index, frames)
         if (job.link, job.point.is_bound and job.link.has_stages) != sent:
             sent = job.link, job.point.is_bound and job.link.has_stages
             transmission = job.link.transmit(draw, ideal_hardware=sent[1])

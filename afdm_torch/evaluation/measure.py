@@ -39,6 +39,7 @@ def measure(
 
     wrong_symbols = functools.reduce(torch.logical_or, ((llr > 0) ^ frames.bits).unbind(2))
 
+    taps = None if frames.taps is None else taps
     if taps is not None:
         taps, true = _equally_long(taps, frames.taps)
         faced = faced_taps(replace(frames, taps=true), taps.values)

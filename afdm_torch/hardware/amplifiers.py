@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from afdm_torch.hardware.oversampling import keep_band, oversample
 from afdm_torch.seeding import complex_normal
 from afdm_torch.support import checks, modes
+from afdm_torch.waveforms.shaping import Pulse
 
 _TINY = 1e-30
 
@@ -25,12 +26,24 @@ class Amplifier(nn.Module):
     """
 
     has_memory = False
+    rolloff = 0.0  # of the pulse that it stands behind
 
     def __init__(self, backoff_db: float, oversampling: int) -> None:
         super().__init__()
         self.backoff_db = checks.number("backoff_db", backoff_db, -30, 100)
         self.oversampling = checks.whole("oversampling", oversampling, 1, 64)
         self._levels: tuple[Tensor, Tensor] | None = None
+
+    def use_pulse(self, pulse: Pulse) -> None:
+        """Work on that pulse's signal, at the finer of the two rates. A memory keeps its own."""
+        if not self.has_memory:
+            self.oversampling = max(self.oversampling, pulse.oversampling)
+        elif self.oversampling < 2:
+            raise checks.InputError(
+                "an amplifier with memory needs an oversampling of 2 or more to follow a pulse; "
+                "give it a wider recording, or set scenario.pulse=null"
+            )
+        self.rolloff = pulse.rolloff
 
     def gain(self, drive: Tensor) -> Tensor:
         """Output over input, real or complex, where `drive` is input power over saturation."""
@@ -39,16 +52,21 @@ class Amplifier(nn.Module):
     @modes.full_precision
     def forward(self, samples: Tensor, prefix: int = 0) -> Tensor:
         early, frame = samples.split([prefix, samples.shape[-1] - prefix], -1)
-        sent = keep_band(self.radiate(frame), self.oversampling)
+        sent = keep_band(self.radiate(frame), *self.band)
         # The prefix is the frame's tail, turned. Whatever else an earlier stage left passes as is.
         tail = slice(frame.shape[-1] - prefix, None)
         turn = (early * frame[..., tail].conj() + _TINY).sgn().detach()
         return torch.cat([early + turn * (sent - frame)[..., tail], sent], -1)
 
+    @property
+    def band(self) -> tuple[int, float]:
+        """The arguments of `oversample` and `keep_band`."""
+        return self.oversampling, self.rolloff
+
     def radiate(self, frame: Tensor) -> Tensor:
         """The oversampled output for a frame without its prefix, before the band is kept."""
         saturation, scale = self.levels()
-        return self.respond(oversample(frame, self.oversampling), saturation) * scale
+        return self.respond(oversample(frame, *self.band), saturation) * scale
 
     def curve(self, fine: Tensor) -> Tensor:
         """The output for each sample on its own: all of it, if the amplifier has no memory."""
@@ -69,8 +87,8 @@ class Amplifier(nn.Module):
         """`saturation = P_in · 10^(backoff/10)`, and `scale = √(P_in / P_out in the band)`."""
         power = frames.abs().square().mean()
         saturation = power * 10 ** (self.backoff_db / 10)
-        fine = self.respond(oversample(frames, self.oversampling), saturation)
-        scale = (power / keep_band(fine, self.oversampling).abs().square().mean()).sqrt()
+        fine = self.respond(oversample(frames, *self.band), saturation)
+        scale = (power / keep_band(fine, *self.band).abs().square().mean()).sqrt()
         return saturation.cpu(), scale.cpu()
 
     def levels(self) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
-"""The one reader of I/Q samples, for amplifiers and interferers."""
+"""The one reader of I/Q samples, for amplifiers, interferers and the modem."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from afdm_torch.support.checks import InputError
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _BLOCK = 2**20
+_PIECES = 8  # that a spectrogram averages
 _LOADED_BYTES = 2**26  # a larger .npy file stays on the disk
 
 
@@ -32,6 +33,13 @@ class Recording:
     kind: str
     rate_hz: float | None = None
 
+    @classmethod
+    def of(cls, samples: np.ndarray, kind: str = "an array") -> "Recording":
+        return cls(len(samples), lambda start, stop: samples[start:stop], kind)
+
+    def mirrored(self) -> "Recording":
+        return replace(self, read=lambda start, stop: self.read(start, stop).conj())
+
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """In order, and known to be finite."""
         stop = self.count if stop is None else stop
@@ -46,7 +54,12 @@ class Recording:
 
 
 def open_recording(
-    path: Path, variable: str | None = None, role: str | None = None, sample_type: str | None = None
+    path: Path,
+    variable: str | None = None,
+    role: str | None = None,
+    sample_type: str | None = None,
+    may_be_cut: bool = False,
+    may_be_real: bool = False,
 ) -> Recording:
     """Call it within `doubts.about(path)`, so that errors name the file.
 
@@ -56,6 +69,8 @@ def open_recording(
         role: `input` or `output`. It picks the signal whose name says so, and messages call the
             setting `input_variable` or `output_variable`.
         sample_type: of a raw file whose name does not say it, such as `cs16`.
+        may_be_cut: whether a file that was cut short gives its samples, with a warning.
+        may_be_real: whether a WAV file may have one channel, which then is both I and Q.
     """
     path, suffix = sample_files.sigmf_of(path.expanduser()), path.suffix.lower()
     if not files.existing_file(path, 2**63).stat().st_size:
@@ -64,12 +79,13 @@ def open_recording(
     if sample_type is not None and (is_sigmf or suffix in (".wav", *_ARRAY_SUFFIXES)):
         raise InputError("this kind of file states its own sample type; set sample_type=null")
     if is_sigmf:
-        stored = sample_files.sigmf_samples(path, variable)
+        stored = sample_files.sigmf_samples(path, variable, may_be_cut)
     elif sample_type is not None or suffix[1:] in sample_files.RAW_TYPES:
         name = str(sample_type or suffix[1:]).lower()
-        stored = sample_files.raw(path, checks.choice("sample_type", name, sample_files.RAW_TYPES))
+        name = checks.choice("sample_type", name, sample_files.RAW_TYPES)
+        stored = sample_files.raw(path, name, may_be_cut)
     elif suffix == ".wav":
-        stored = sample_files.wav(path)
+        stored = sample_files.wav(path, may_be_cut, may_be_real)
     elif suffix == ".npy" and path.stat().st_size > _LOADED_BYTES:
         stored = sample_files.npy(path)
     else:
@@ -95,6 +111,18 @@ def read_recording(path: Path, variable: str | None = None, role: str | None = N
     return samples
 
 
+def spectrogram(recording: Recording, columns: int = 800, bins: int = 256) -> np.ndarray:
+    """Powers `[frequencies, times]`, with 0 Hz in the middle, from a few pieces at each time."""
+    columns = max(1, min(columns, recording.count // (_PIECES * bins // 4)))
+    window, found = np.hanning(bins), []
+    for column in range(columns):
+        start = column * recording.count // columns
+        samples = recording.read(start, min(start + _PIECES * bins, recording.count))
+        samples = np.nan_to_num(np.pad(samples, (0, -len(samples) % bins)).astype(complex))
+        found.append((abs(np.fft.fft(samples.reshape(-1, bins) * window)) ** 2).mean(0))
+    return np.fft.fftshift(found, 1).T
+
+
 def _loaded(path: Path, variable: str | None, role: str | None) -> Recording:
     if path.suffix.lower() in _ARRAY_SUFFIXES:
         samples, kind = sample_tables.from_arrays(path, variable, role), "an array"
@@ -107,7 +135,7 @@ def _loaded(path: Path, variable: str | None, role: str | None) -> Recording:
             + ", or set sample_type to one of these"
             * (role is None)
         )
-    return Recording(len(samples), lambda start, stop: samples[start:stop], kind)
+    return Recording.of(samples, kind)
 
 
 def _looks_like_text(path: Path) -> bool:

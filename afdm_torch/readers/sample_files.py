@@ -5,11 +5,13 @@ Each read maps its own stretch and lets it go, so memory does not grow with the 
 
 import json
 import re
+import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -26,6 +28,8 @@ RAW_TYPES = {
     **dict.fromkeys(("cf64", "fc64"), "<f8"),
 }
 _SIGMF_TYPES = "c(f32|f64|i32|i16|u32|u16)_(le|be)|c(i8|u8)(_le|_be)?"
+_INTEGERS, _FLOATS, _EXTENSIBLE = 1, 3, 0xFFFE  # WAV's numbers for its kinds of values
+_UNKNOWN_SIZE = 0x7FFF0000  # recorders state this or more
 _AGAIN = "copy or record it again"
 _NEEDS_IQ = "a recording needs I and Q"
 
@@ -82,21 +86,48 @@ def in_sample_order(array: np.ndarray) -> np.ndarray:
     raise _not_samples(array)
 
 
-def raw(path: Path, sample_type: str) -> OnDisk:
+def raw(path: Path, sample_type: str, may_be_cut: bool = False) -> OnDisk:
     part, size = np.dtype(RAW_TYPES[sample_type]), path.stat().st_size
-    return OnDisk(path, part, 0, _whole_samples(size, 2 * part.itemsize, sample_type), sample_type)
+    count = _whole_samples(size, 2 * part.itemsize, sample_type, may_be_cut)
+    return OnDisk(path, part, 0, count, sample_type)
 
 
-def wav(path: Path) -> OnDisk:
-    """I is the left channel, and Q the right."""
-    from scipy.io import wavfile
-
-    with _failing("as WAV of 8, 16, 32 or 64 bits. It may be cut short"):
-        rate, data = wavfile.read(path, mmap=True)
-    if data.ndim != 2 or data.shape[1] != 2:
-        channels = 1 if data.ndim == 1 else data.shape[1]
+def wav(path: Path, may_be_cut: bool = False, may_be_real: bool = False) -> OnDisk:
+    """I is the left channel, and Q the right. Of 24 bits, the upper 16 are read."""
+    with _failing("as WAV. It may be cut short"), path.open("rb") as file:
+        (part, width, channels, rate, stated), start = _wav_header(file), file.tell()
+    if channels != 2 and not (may_be_real and channels):
         raise InputError(f"has {channels} channel{'s' * (channels > 1)}; {_NEEDS_IQ}, as two")
-    return OnDisk(path, data.dtype, data.offset or 0, len(data), "WAV", float(rate) or None)
+    size = path.stat().st_size - start
+    # A recorder that is stopped, or that writes to a pipe, cannot go back to fill in the size.
+    if 0 < stated <= size:
+        size = stated
+    elif 0 < stated < _UNKNOWN_SIZE:
+        _cut_short(f"is cut short: {size:,} bytes of samples, of {stated:,}; {_AGAIN}", may_be_cut)
+    first = start + (width - part.itemsize) * (part.str[0] == "<")
+    strides = channels * width, width * (channels > 1)
+    return OnDisk(path, part, first, size // strides[0], "WAV", float(rate) or None, strides)
+
+
+def _wav_header(file: BinaryIO) -> tuple[np.dtype, int, int, int, int]:
+    """The type to read, a value's bytes, the channels, the rate, and the bytes of all samples.
+
+    It leaves the file at the first sample. SciPy maps neither 24 bits nor a file that was cut.
+    """
+    riff, _, wave = struct.unpack("4sI4s", file.read(12))
+    if riff not in (b"RIFF", b"RIFX", b"RF64") or wave != b"WAVE":
+        raise ValueError("it does not start as one")
+    order, chunks = ">" if riff == b"RIFX" else "<", {}
+    while (chunk := struct.unpack(f"{order}4sI", file.read(8)))[0] != b"data":
+        chunks[chunk[0]] = file.read(chunk[1] + chunk[1] % 2)
+    kind, channels, rate, _, each = struct.unpack_from(f"{order}HHIIH", form := chunks[b"fmt "])
+    kind = struct.unpack_from(f"{order}I", form, 24)[0] if kind == _EXTENSIBLE else kind
+    if kind not in (_INTEGERS, _FLOATS):
+        raise ValueError("its samples are compressed; save them as PCM")
+    width = each // channels
+    name = f"f{width}" if kind == _FLOATS else {1: "u1", 3: "i2"}.get(width, f"i{width}")
+    size = struct.unpack_from("<QQ", chunks[b"ds64"])[1] if riff == b"RF64" else chunk[1]
+    return np.dtype(order + name), width, channels, rate, size
 
 
 def npy(path: Path) -> OnDisk:
@@ -123,7 +154,7 @@ def sigmf_of(path: Path) -> Path:
     return meta if meta.is_file() and not path.exists() else path
 
 
-def sigmf_samples(path: Path, channel: str | None) -> OnDisk:
+def sigmf_samples(path: Path, channel: str | None, may_be_cut: bool = False) -> OnDisk:
     import sigmf
     from sigmf.sigmffile import dtype_info, get_dataset_filename_from_metadata
 
@@ -153,20 +184,20 @@ def sigmf_samples(path: Path, channel: str | None) -> OnDisk:
         ]
         first = meta.get_global_field("core:offset", 0)
     each = 2 * part.itemsize
-    count = _whole_samples(size, each * channels, datatype)
+    count = _whole_samples(size, each * channels, datatype, may_be_cut)
     if count and count < max(ends, default=0) - first:
-        raise InputError(
-            f"is cut short: {count:,} samples, with notes up to {max(ends):,}; {_AGAIN}"
-        )
+        problem = f"is cut short: {count:,} samples, with notes up to {max(ends):,}; {_AGAIN}"
+        _cut_short(problem, may_be_cut)
     if channel is None and channels > 1:
         raise InputError(f"has {channels} channels; set variable to one of 0 to {channels - 1}")
     number = int(channel) if channel and channel.isdecimal() else channel or 0
     start += each * checks.whole("variable", number, 0, channels - 1)
     stated = count and data != path and meta.get_global_field("core:sha512")
     if stated and sigmf.hashing.calculate_sha512(filename=data) != str(stated).lower():
-        raise InputError(
+        _cut_short(
             f"its samples are cut short or changed, since their checksum differs; {_AGAIN}, "
-            "or remove core:sha512 from the metadata"
+            "or remove core:sha512 from the metadata",
+            may_be_cut,
         )
     rate = None if rate is None else checks.positive("core:sample_rate", rate)
     return OnDisk(data, part, start, count, datatype, rate, (each * channels, part.itemsize))
@@ -179,11 +210,18 @@ def _not_samples(array: np.ndarray) -> InputError:
     )
 
 
-def _whole_samples(size: int, each: int, kind: str) -> int:
+def _cut_short(problem: str, is_allowed: bool) -> None:
+    if not is_allowed:
+        raise InputError(problem)
+    doubts.warn(problem.partition(";")[0].partition(". ")[0])
+
+
+def _whole_samples(size: int, each: int, kind: str, may_be_cut: bool) -> int:
     if size % each:
-        raise InputError(
+        _cut_short(
             f"is cut short, or is not {kind}: {size:,} bytes are no whole number of samples of "
-            f"{each} bytes. If the type is right, drop the last {size % each} of them"
+            f"{each} bytes. If the type is right, drop the last {size % each} of them",
+            may_be_cut,
         )
     return max(size, 0) // each
 

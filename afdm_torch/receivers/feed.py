@@ -1,5 +1,6 @@
 """The one place that feeds a link's frames to any receiver, and gives it only what it may know."""
 
+from collections.abc import Sized
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,7 +30,12 @@ def observe(frames: Frames, link: Link, truth: tuple[str, ...]) -> Observation:
     """What a radio would have of these frames, and the `truth` that is asked for by name."""
     seen = Observation(frames.y, frames.noise_var, layout=link.layout)
     if not truth:
-        _check_pilot(link)
+        check_pilot(link)
+    elif frames.h is None:
+        raise InputError(
+            "a recording does not hold the true channel; leave this one out, or set "
+            "estimator=joint_sbl"
+        )
     if "h" in truth:
         seen = seen.through(frames.h, None, on_grid=True)
     if "x" in truth:
@@ -43,29 +49,32 @@ def observe(frames: Frames, link: Link, truth: tuple[str, ...]) -> Observation:
 def receive(model: nn.Module, frames: Frames, link: Link, prior: Tensor | None = None) -> Reception:
     """Run a detector, a pilot receiver or the bound once."""
     own = Adapter(model)
-    reception = own(replace(observe(frames, link, own.truth), prior=prior))
-    _check_llr(reception.llr, own, frames.bits.shape)
-    return reception
+    return _checked(own(replace(observe(frames, link, own.truth), prior=prior)), own, frames, link)
 
 
 def layer_llrs(model: nn.Module, frames: Frames, link: Link) -> list[Tensor]:
     """The LLRs of every layer, if the model has a `layer_llrs` method, else only its output."""
     own = Adapter(model)
     layers = own.layers(observe(frames, link, own.truth))
-    return [_check_llr(llr, own, frames.bits.shape) for llr in layers]
+    return [_checked(Reception(llr), own, frames, link).llr for llr in layers]
 
 
 @modes.eager
-@modes.no_derivative()
 def decode_frames(model: nn.Module, frames: Frames, link: Link) -> Decoding:
     """Receive and decode, with as many rounds of feedback as the link's code asks for.
 
     A frame leaves once the parity checks of all its codewords hold.
     """
+    return decode_observed(model, observe(frames, link, Adapter(model).truth), link)
+
+
+@modes.no_derivative()
+def decode_observed(model: nn.Module, seen: Observation, link: Link) -> Decoding:
+    own = Adapter(model)
     if not link.turbo_rounds:
-        llr, taps = receive(model, frames, link)
+        llr, taps = _checked(own(seen), own, seen, link)
         return Decoding(link.decode(llr), llr, taps)
-    loop, seen = _with_decoder(model, frames, link, trains=False)
+    loop, seen = _with_decoder(own, seen, link, trains=False)
     answer = loop(seen)
     assert answer.message is not None
     return Decoding(answer.message > 0, answer.llr, answer.channel and answer.channel.taps)
@@ -73,7 +82,8 @@ def decode_frames(model: nn.Module, frames: Frames, link: Link) -> Decoding:
 
 def decodings(model: nn.Module, frames: Frames, link: Link) -> list[Reception]:
     """For training: the message's LLRs and the taps after each decoding, at the training depth."""
-    loop, seen = _with_decoder(model, frames, link, trains=True)
+    own = Adapter(model)
+    loop, seen = _with_decoder(own, observe(frames, link, own.truth), link, trains=True)
     every = loop.rounds // (1 + link.turbo_rounds)
     found: list = []
     priors: list = []
@@ -91,26 +101,23 @@ def decodings(model: nn.Module, frames: Frames, link: Link) -> list[Reception]:
 
 
 def _with_decoder(
-    model: nn.Module, frames: Frames, link: Link, trains: bool
+    own: Adapter, seen: Observation, link: Link, trains: bool
 ) -> tuple[Loop, Observation]:
     """The model's own loop with the decoder in it, or else the two of them in turns."""
-    own = Adapter(model)
-    seen = observe(frames, link, own.truth)
-    decoder = Decoder(link.code, link.users, link.turbo_rounds, own.feed_back)
+    model, decoder = own.model, Decoder(link.code, link.users, link.turbo_rounds, own.feed_back)
     if link.turbo_rounds:
         own.require_priors()
         if isinstance(model, HostsDecoder) and (hosted := model.with_decoder(seen, decoder)):
             return hosted
 
     def detect(some: Observation) -> Reception:
-        llr, taps = Reception(own.layers(some)[-1]) if trains else own(some)
-        return Reception(_check_llr(llr, own, (len(some), *frames.bits.shape[1:])), taps)
+        return _checked(Reception(own.layers(some)[-1]) if trains else own(some), own, some, link)
 
     steps = [decoder, Detection(detect)]
     return Loop(link.constellation, steps, 1 + link.turbo_rounds, [UntilDecoded()]), seen
 
 
-def _check_pilot(link: Link) -> None:
+def check_pilot(link: Link) -> None:
     if link.pilots is None:
         raise InputError(
             "estimating the channel needs frames with a pilot; set scenario.pilot=true, "
@@ -123,11 +130,12 @@ def _check_pilot(link: Link) -> None:
         )
 
 
-def _check_llr(llr: object, model: Adapter, shape: tuple[int, ...]) -> Tensor:
+def _checked(found: Reception, model: Adapter, batch: Sized, link: Link) -> Reception:
+    llr, shape = found.llr, (len(batch), link.data_symbols, link.constellation.bits_per_symbol)
     if not isinstance(llr, Tensor) or not llr.is_floating_point() or llr.shape != shape:
         got = f"{llr.dtype} {list(llr.shape)}" if isinstance(llr, Tensor) else type(llr).__name__
         raise InputError(
             f"{model.name} must return real LLRs of shape {list(shape)}, "
             f"[batch, symbols, bits per symbol] (got {got})"
         )
-    return llr
+    return found

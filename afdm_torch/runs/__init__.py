@@ -17,8 +17,9 @@ if TYPE_CHECKING:
     from torch import nn
 
     from afdm_torch.evaluation.points import Point
+    from afdm_torch.modem.transceiver import Packet
 
-__all__ = ["analyze", "compare", "merge", "train"]
+__all__ = ["analyze", "compare", "merge", "receive", "send", "train"]
 
 
 def compare(*words: str, **settings: Any) -> list[Point]:
@@ -55,6 +56,22 @@ def analyze(*words: str, **settings: Any) -> dict:
     from afdm_torch.runs.config import compose
 
     return analyzing.analyze(compose("analyze", words, settings))
+
+
+def send(*words: str, **settings: Any) -> Path:
+    """Run afdm-send, and return the file of samples."""
+    from afdm_torch.runs import sending
+    from afdm_torch.runs.config import compose
+
+    return sending.send(compose("send", words, settings))
+
+
+def receive(*words: str, **settings: Any) -> list[Packet]:
+    """Run afdm-receive, and return the packets. A file that is not whole raises `InputError`."""
+    from afdm_torch.runs import receiving
+    from afdm_torch.runs.config import compose
+
+    return receiving.receive(compose("receive", words, settings))
 
 
 def merge(

@@ -94,7 +94,8 @@ def _links(run: Run, scenario: Scenario, waveforms: Mapping[str, Waveform]) -> d
     if scenario.access == "chirps" and scenario.paths.users > 1:
         # Without any AFDM, the first link says why there can be none.
         waveforms = {name: w for name, w in waveforms.items() if isinstance(w, AFDM)} or waveforms
-    bare = replace(scenario, pilot=False, pilot_energy=None, pilot_share=None, pilot_spacing=None)
+    unset: dict = dict.fromkeys(("pilot_energy", "pilot_share", "pilot_spacing", "pilot_guard"))
+    bare = replace(scenario, pilot=False, **unset)
     kinds: dict = {True: AFDM | OTFS, "comb": OFDM, "dedicated": AFDM | OTFS | OFDM}
     served = kinds.get(scenario.pilot, Waveform)
     links = {

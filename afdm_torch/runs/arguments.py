@@ -10,7 +10,7 @@ from afdm_torch.support.errors import InputError
 
 _OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w.]*)=(.*)", re.DOTALL)
 _SWEEP_SWITCH = r"-m|--mu[a-z]*|\+{0,2}hydra\.mode=MULTIRUN"  # argparse takes abbreviations
-_ALWAYS_TEXT = ("out", "start_from", "link_from", "trained")
+_ALWAYS_TEXT = ("out", "start_from", "link_from", "trained", "input", "recording", "sent")
 
 
 def for_hydra(arguments: list[str]) -> list[str]:

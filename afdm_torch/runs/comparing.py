@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import nn
 
 from afdm_torch.evaluation.points import Point
-from afdm_torch.runs import requeuing, run_folder, settings
+from afdm_torch.runs import recorded, requeuing, run_folder, settings
 from afdm_torch.runs.comparison import Comparison
 from afdm_torch.runs.config import Run
 from afdm_torch.runs.trained import check_model_is_used, entry_for
@@ -30,8 +30,7 @@ def compare(run: Run, models: Mapping[str, nn.Module] | None = None) -> list[Poi
         # srun may show each task only its own device.
         index = int(os.environ.get("LOCAL_RANK", 0)) % torch.accelerator.device_count()
         device = torch.device(device.type, index)
-    scenario = settings.scenario_of(run)
-    links = settings.links_of(run, scenario, settings.constellation_of(run, scenario))
+    scenario, links = recorded.links_to_compare(run)
     models = {name: _for_device(model, device) for name, model in (models or {}).items()}
     extra = {name: entry_for(model) for name, model in models.items()}
     with evaluating(*models.values()):

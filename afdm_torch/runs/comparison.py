@@ -1,9 +1,11 @@
 """A configured comparison in a run folder, for afdm-compare and for the end of afdm-train."""
 
 import copy
+import math
 import shlex
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +37,7 @@ _SECONDS_BETWEEN_SAVES = 2.0
 # For a config that predates them.
 _LATE_DEFAULTS = {"per_depth": False, "operation_frames": 64, "add_best_classical": True}
 _SNR_BESIDE_SIR = 20.0
+_MOST_BELOW_RECORDING = 21  # dB
 _EXTENSIBLE = ("waveforms", "detectors")
 
 
@@ -57,6 +60,8 @@ class Comparison:
         config, link = run.config, next(iter(links.values()))
         self.run, self.seed = run, checks.whole("seed", config["seed"], 0, 2**63)
         self.limits = engine.Limits(config["min_frame_errors"], config["max_frames"])
+        if link.test_frames < self.limits.max_frames:
+            self.limits = replace(self.limits, max_frames=int(link.test_frames))
         late = _LATE_DEFAULTS | {k: config[k] for k in _LATE_DEFAULTS if config[k] is not None}
         self.per_depth = checks.flag("per_depth", late["per_depth"])
         counted = checks.whole("operation_frames", late["operation_frames"])
@@ -197,6 +202,20 @@ class Comparison:
 
 
 def _grid(config: dict, link: Link) -> list[float]:
+    if math.isinf(highest := link.highest_snr_db):
+        return _asked_grid(config, link)
+    if config["snr_db"] is None and config["ebn0_db"] is None:
+        return [*range(0, min(math.ceil(highest), _MOST_BELOW_RECORDING), 2), highest]
+    grid, offset = _asked_grid(config, link), link.ebn0_db(0) * (config["ebn0_db"] is not None)
+    if max(grid) - offset > highest:
+        raise InputError(
+            f"the recording's SNR is {highest:g} dB, and noise can only be added; ask for no "
+            "higher one, or set snr_db=null"
+        )
+    return grid
+
+
+def _asked_grid(config: dict, link: Link) -> list[float]:
     if config["ebn0_db"] is not None:
         if config["snr_db"] is not None:
             raise InputError("give snr_db or ebn0_db, not both; snr_db=null clears it")
@@ -213,6 +232,7 @@ def link_identity(run: Run, scenario: Scenario, links: Mapping[str, Link]) -> di
     link = next(iter(links.values()))
     content = getattr(scenario.paths, "fingerprint", None)
     described = run.config["scenario"] | {"file content": content}
+    described["recording content"] = getattr(link, "fingerprint", None)
     # Mappings compare equal in any order, but the order gives each user its streams.
     described["user order"] = list(getattr(scenario.paths, "user_names", ())) or None
     for stages in (link.transmitter, link.receiver):

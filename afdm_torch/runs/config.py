@@ -101,6 +101,11 @@ def resolve(config: DictConfig, config_name: str, state: Any, start: str = "") -
         values = with_default_groups(values)
     values = dict.fromkeys(key for key in known if key != "experiment") | values
     values = quoted.as_meant(values)
+    if values.get("recording") is not None and "snr_db" in known:
+        # Packets have a code, and nobody knows a recording's channel.
+        for key, name in ("code", "ldpc"), ("estimator", "joint_sbl"):
+            if not building.is_node(values[key]):
+                values[key] = shipped_config(f"{key}/{name}") | (values[key] or {})
     _settle_rounds(values, _TRAINING_ROUNDS if "trainer" in known else 0, state.runtime.choices)
     _settle_axis(values, state.overrides.task)
     stamp = "config", values["format_version"], "config", CONFIG_VERSION

@@ -4,7 +4,7 @@ import json
 import platform
 import re
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
@@ -35,11 +35,15 @@ _PACKAGES = ["afdm-torch", "torch", "numpy", "numba", "scipy", "lightning", "hyd
 
 @contextmanager
 def claim(
-    folder: Path, overwrite: object, resume: object = None, trains: bool = False
+    folder: Path,
+    overwrite: object,
+    resume: object = None,
+    trains: bool = False,
+    more: Sequence[str] = (),
 ) -> Iterator[None]:
     """Hold `folder` for one run. `overwrite` removes an earlier run's files and no others.
 
-    `resume` is None for a command that cannot resume.
+    `resume` is None for a command that cannot resume. `more` names files of its own.
     """
     checks.flag("overwrite", overwrite)
     if resume is not None and checks.flag("resume", resume) and overwrite:
@@ -55,7 +59,7 @@ def claim(
     except OSError as error:
         raise InputError(f"out: cannot write to the folder {folder} ({error.strerror})") from None
     try:
-        earlier = [folder / name for name in _RESULTS if (folder / name).exists()]
+        earlier = [folder / name for name in (*_RESULTS, *more) if (folder / name).exists()]
         if earlier and not (resume or overwrite):
             raise InputError(
                 f"out: {folder} already holds a run ({earlier[0].name}); choose another out=, "

@@ -17,11 +17,15 @@ _CHANCES = 0.1, 0.01, 0.001
 _FEWEST_FRAMES_ABOVE = 10  # a quantile that rests on fewer is left out
 _MOST_SAMPLES = 2**23  # by default, which takes about a second
 _STYLES = "-", "--", "-.", ":"
-_LEGEND = [
-    "PAPR 1% is the peak-to-average power ratio that 1% of the frames exceed.",
+_PAPR = "PAPR 1% is the peak-to-average power ratio that 1% of the frames exceed."
+_EVM = "EVM is the RMS error of the sent symbols, relative to their size."
+_ACLR = [
     "ACLR is the power in the band over that in the next band, for frames sent back to back with",
     'no window. "Amplifier alone" is the ACLR without the leakage of the steps between frames.',
-    "EVM is the RMS error of the sent symbols, relative to their size.",
+]
+_ACLR_WITH_PULSE = [
+    "ACLR is the power in the band, which is 1 + rolloff wide, over that in the next band, for the",
+    'stream behind the pulse. "Amplifier alone" is the ACLR without the leakage of its cut tails.',
 ]
 
 
@@ -51,7 +55,7 @@ def add_signal(report: Report, links: Mapping[str, Link], frames: int | None, se
             "evm": own.evm,
         }
     report.section(f"The transmitted signal, on {frames:,} frames", rows)
-    report.lines += _LEGEND
+    report.lines += [_PAPR, *(_ACLR if first.pulse is None else _ACLR_WITH_PULSE), _EVM]
     if tx > 1:
         report.notes.append(
             f"The PAPR is each antenna's own. Spectrum, ACLR and EVM are of all {tx} transmit "
@@ -92,7 +96,9 @@ def _draw(report: Report, found: Mapping[str, SignalQuality]) -> None:
     highest = max(own.papr_exceeded(least) for own in found.values())
     papr.set(xlabel="PAPR before the stages (dB)", ylabel="Share of frames above")
     papr.set(xlim=(max(0, lowest - 1), highest + 1), ylim=(least, 1.3))
-    spectrum.set(xlabel="Frequency (bandwidths)", ylabel="Power over the band's mean (dB)")
+    spectrum.set(
+        xlabel="Frequency (sample rates of the link)", ylabel="Power over the band's mean (dB)"
+    )
     peak = max(own.spectrum_db.max() for own in found.values())
     spectrum.set_ylim(max(-80, spectrum.get_ylim()[0]), max(5, peak + 2))
     for axes in (papr, spectrum):

@@ -29,7 +29,7 @@ from afdm_torch.receivers.estimators.lmmse import LMMSEEstimator
 from afdm_torch.receivers.estimators.paths import PathEstimator
 from afdm_torch.receivers.estimators.then_detect import EstimateThenDetect
 from afdm_torch.receivers.neural.unfolded_joint import UnfoldedJoint
-from afdm_torch.runs import requeuing, run_folder, settings, threads
+from afdm_torch.runs import recorded, requeuing, run_folder, settings, threads
 from afdm_torch.runs.comparison import Comparison, link_identity
 from afdm_torch.runs.config import Run, with_default_groups
 from afdm_torch.runs.trained import Entry
@@ -60,8 +60,7 @@ def train(run: Run) -> nn.Module:
     for key in ("training", "trainer"):
         if not isinstance(config[key], dict):
             raise InputError(f"{key} must be a mapping; set its entries, as in {key}.name=value")
-    scenario = settings.scenario_of(run)
-    links = settings.links_of(run, scenario, settings.constellation_of(run, scenario))
+    scenario, links = recorded.links_to_compare(run)
     waveform_name, link = next(iter(links.items()))
     torch.manual_seed(seed)
     model = settings.build_model("model", config["model"], link)

@@ -74,7 +74,7 @@ def _is_slip(name: str, key: str) -> bool:
 
 def other_spacings(settings: Mapping) -> Iterator[Finding]:
     """A link has one subcarrier spacing, and a stage needs it only for a setting in hertz."""
-    first: tuple[str, object] | None = None
+    first = None if settings.get(SPACING) is None else (SPACING, settings[SPACING])
     for place, part in parts_of(settings).items():
         own = part if isinstance(part, Mapping) else vars(part)
         if (spacing := own.get(SPACING)) is None:

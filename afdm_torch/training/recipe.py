@@ -35,6 +35,8 @@ def cross_entropy(llr: Tensor, bits: Tensor) -> Tensor:
 
 def estimate_cost(taps: Taps | None, frames: Frames) -> Tensor:
     """What each frame's channel estimate costs a symbol in nats: `ln(1 + error / noise)`."""
+    if frames.taps is None:
+        raise InputError("a recording holds no true channel; set training.estimate_weight=0")
     if taps is None:
         raise InputError(
             "training.estimate_weight needs a code, and a model that estimates the channel in the "

@@ -1,6 +1,7 @@
 """OFDM's pilots, on evenly spaced subcarriers."""
 
 import math
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
@@ -44,6 +45,7 @@ class CombPilots(Layout):
         streams: int = 1,
         users: int = 1,
         taps: int | None = None,
+        nulls: Collection[int] = (),
     ) -> None:
         if not isinstance(waveform, OFDM):
             raise InputError(
@@ -60,7 +62,9 @@ class CombPilots(Layout):
             )
         spacing = min(widest, _WIDEST_DEFAULT) if spacing is None else spacing
         self.spacing = checks.whole(f"pilot_spacing, for {unknowns} taps,", spacing, 2, widest)
-        super().__init__(waveform, max_delay, max_doppler, 0, streams, users)
+        super().__init__(waveform, max_delay, max_doppler, 0, streams, users, nulls)
+        if not all(map(self._teeth, range(self.streams))):
+            raise InputError("null_symbols leaves none of the comb's pilots; list fewer")
         self.energy = checks.positive(
             "pilot energy", len(self.reserve()) if energy is None else energy
         )
@@ -76,6 +80,7 @@ class CombPilots(Layout):
         streams: int,
         delay_span: float,
         pilots: int,
+        nulls: Collection[int] = (),
     ) -> "CombPilots":
         """The peer of a short guard, with about so many `pilots` for each stream by default."""
         if spacing is None:
@@ -84,7 +89,7 @@ class CombPilots(Layout):
             teeth = waveform.n / (streams * checks.whole("pilot_spacing", spacing, 2))
             energy = suited_energy(waveform.n, teeth)
         taps = math.ceil(delay_span) + 1
-        comb = cls(waveform, max_delay, max_doppler, spacing, energy, streams, taps=taps)
+        comb = cls(waveform, max_delay, max_doppler, spacing, energy, streams, 1, taps, nulls)
         comb._delay_span = delay_span
         return comb
 
@@ -93,13 +98,17 @@ class CombPilots(Layout):
             warn_if_too_fast(self, self._delay_span)
 
     def reserve(self) -> set[int]:
-        return set(range(0, self.waveform.n, self.spacing))
+        return set(range(0, self.waveform.n, self.spacing)) - {*self.nulls}
+
+    def _teeth(self, stream: int) -> list[int]:
+        own = range(stream * self.spacing, self.waveform.n, self.streams * self.spacing)
+        return sorted({*own} - {*self.nulls})
 
     def pilot(self, like: Tensor) -> Tensor:
         frames = super().pilot(like).view(self.streams, -1)
         for stream, frame in enumerate(frames):
-            teeth = frame[stream * self.spacing :: self.streams * self.spacing]
+            teeth = self._teeth(stream)
             index = torch.arange(len(teeth), dtype=torch.float64, device=like.device)
             chirp = phasor(index.square() / (2 * len(teeth)), like.dtype)
-            teeth.copy_(chirp * (self.energy / len(teeth)) ** 0.5)
+            frame[teeth] = chirp * (self.energy / len(teeth)) ** 0.5
         return frames.view(1, -1)

@@ -1,5 +1,7 @@
 """Frames in which not every position carries data."""
 
+from collections.abc import Collection
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -11,6 +13,17 @@ from afdm_torch.waveforms.base import Waveform, rate_value
 from afdm_torch.waveforms.daft import AFDM, doppler_reach
 
 
+def null_positions(setting: object, n: int) -> list[int]:
+    """From a list, in which -1 is the last, or from how many lie around n/2: OFDM's band edges."""
+    if setting is None or isinstance(setting, list | tuple) and not setting:
+        return []
+    if isinstance(setting, int | float):
+        count = checks.whole("null_symbols", setting, 0, n - 1)
+        return list(range((n - count + 1) // 2, (n + count + 1) // 2))
+    listed = checks.listed("null_symbols, if it is not a number,", setting)
+    return sorted({checks.whole("each of null_symbols", own, -n, n - 1) % n for own in listed})
+
+
 class Layout(nn.Module):
     """Where the data of each stream lies. Frames and positions go stream by stream.
 
@@ -19,6 +32,7 @@ class Layout(nn.Module):
 
     Attributes:
         data: the positions that carry data, ascending.
+        nulls: the positions of each stream that stay empty, ascending.
         blocks: where each user's block starts, if they have blocks.
         energy: of each stream's pilot.
         amplitude: of the data, below 1 where a pilot shares its positions.
@@ -28,6 +42,7 @@ class Layout(nn.Module):
 
     data: Tensor
     blocks: list[int] | None = None
+    nulls: tuple[int, ...] = ()
     energy = 0.0
     has_pilot = has_guards = False
     fractional = True
@@ -40,6 +55,7 @@ class Layout(nn.Module):
         doppler_guard: int | None = None,
         streams: int = 1,
         users: int = 1,
+        nulls: Collection[int] = (),
     ) -> None:
         super().__init__()
         self.waveform = waveform
@@ -50,8 +66,11 @@ class Layout(nn.Module):
         self.streams = checks.whole("streams", streams, 1)
         self.users = checks.whole("users", users, 1)
         checks.prefix_covers(waveform.prefix, self.max_delay)
+        self.nulls = tuple(sorted(nulls))
         n, reserved = waveform.n, self.reserve()
-        own = [sorted(set(range(n)) - reserved)] * streams
+        own = [sorted(set(range(n)) - reserved - {*nulls})] * streams
+        if nulls and not own[0]:
+            raise InputError("null_symbols leaves no position for data; list fewer")
         if users > 1:
             self.blocks, length = self._blocks(own[0], bool(reserved))
             starts = (self.blocks[stream * users // streams] for stream in range(streams))
@@ -62,6 +81,14 @@ class Layout(nn.Module):
     def reserve(self) -> set[int]:
         """The positions on which no stream sends data."""
         return set()
+
+    def check_pilot_is_sent(self) -> None:
+        """For a pilot that cannot make way for the empty positions."""
+        if self.nulls and self.pilot(self.data + 0j).view(self.streams, -1)[:, self.nulls].any():
+            raise InputError(
+                "null_symbols holds the position of a pilot, which is 0 for the first stream; "
+                "leave that one out"
+            )
 
     def make_learnable(self) -> None:
         """Make the pilot's shape and its share of the frame's energy parameters."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 import torch
@@ -47,7 +47,7 @@ class PilotLayout(Layout):
         energy: the pilot's energy. Default: one per reserved position, which leaves the
             frame's energy unchanged.
         max_delay_at: the longest delay at another n, for the advice when the guards do not fit.
-        streams, users: as in `Layout`.
+        streams, users, nulls: as in `Layout`.
 
     Attributes:
         pilot_rows: the outputs in which the pilot is seen.
@@ -71,12 +71,14 @@ class PilotLayout(Layout):
         max_delay_at: DelayAt | None = None,
         streams: int = 1,
         users: int = 1,
+        nulls: Collection[int] = (),
     ) -> None:
         self._max_delay_at = max_delay_at
-        super().__init__(waveform, max_delay, max_doppler, doppler_guard, streams, users)
+        super().__init__(waveform, max_delay, max_doppler, doppler_guard, streams, users, nulls)
         del self._max_delay_at  # which need not pickle
         share = self._reserved / self.users  # a user with a block of chirps sends that much less
         self.energy = checks.positive("pilot energy", share if energy is None else energy)
+        self.check_pilot_is_sent()
 
     def reserve(self) -> set[int]:
         waveform, spreads = self.waveform, (self.max_delay, self.reach, self.streams)

@@ -1,6 +1,7 @@
 """A pilot with only so many zeros that the echoes of the channel's strong taps stand clear."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -107,6 +108,7 @@ class ShortGuard(Layout):
         energy: float | None = None,
         delay_span: float = 0.0,
         streams: int = 1,
+        nulls: Collection[int] = (),
     ) -> None:
         if not isinstance(waveform, AFDM | OTFS):
             raise InputError(
@@ -116,11 +118,12 @@ class ShortGuard(Layout):
             )
         self.zeros, self._delay_span = Zeros.of(zeros), delay_span
         guard = short_reach(max_doppler) - whole_doppler(max_doppler)
-        super().__init__(waveform, max_delay, max_doppler, guard, streams)
+        super().__init__(waveform, max_delay, max_doppler, guard, streams, nulls=nulls)
         self._energy = checks.positive("pilot energy", self._suited if energy is None else energy)
         self._symbols = len(self.data) // self.streams
         self.learned_symbols: nn.Parameter | None = None
         self.learned_odds: nn.Parameter | None = None
+        self.check_pilot_is_sent()
 
     def make_learnable(self) -> None:
         """The pilot may then spread over its zeros. The frame's energy stays as it is."""
@@ -165,10 +168,14 @@ class ShortGuard(Layout):
     def pilot(self, like: Tensor) -> Tensor:
         learned = self.learned_symbols
         symbols = self._peaks() if learned is None else torch.view_as_complex(learned.double())
+        places = torch.tensor(self._places(), device=like.device)
+        if self.nulls and learned is not None:
+            symbols = symbols * ~torch.isin(places, places.new_tensor(self.nulls)).to(
+                symbols.device
+            )
         size = (self.share * (self._energy + self._symbols)) ** 0.5 / symbols.norm(
             dim=1, keepdim=True
         )
-        places = torch.tensor(self._places(), device=like.device)
         frames = super().pilot(like).view(self.streams, -1)
         return frames.scatter(1, places, (symbols * size).to(like.device, like.dtype)).view(1, -1)
 

@@ -1,6 +1,7 @@
 """A pilot that lies on top of the data, and needs no guards."""
 
 import math
+from collections.abc import Collection
 
 import torch
 from torch import Tensor, nn
@@ -41,8 +42,9 @@ class SuperimposedPilot(Layout):
         share: float | None = None,
         streams: int = 1,
         users: int = 1,
+        nulls: Collection[int] = (),
     ) -> None:
-        super().__init__(waveform, max_delay, max_doppler, doppler_guard, streams, users)
+        super().__init__(waveform, max_delay, max_doppler, doppler_guard, streams, users, nulls)
         share = DEFAULT_SHARE if share is None else share
         self._share = checks.number("pilot_share", share, 0.001, 0.999)
         if (echoes := self.streams * (self.guard + 1)) > waveform.n:
@@ -94,6 +96,10 @@ class SuperimposedPilot(Layout):
     def pilot(self, like: Tensor) -> Tensor:
         learned = self.learned_samples
         samples = self._chirps() if learned is None else torch.view_as_complex(learned.double())
+        if self.nulls:
+            symbols = self.waveform.to_symbols(samples)
+            empty = torch.tensor(self.nulls, device=symbols.device)
+            samples = self.waveform.to_time(symbols.index_fill(1, empty, 0))
         samples = samples * (
             (self.share * self._symbols) ** 0.5 / samples.norm(dim=1, keepdim=True)
         )

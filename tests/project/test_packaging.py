@@ -27,6 +27,7 @@ LAYERS = [
     ["link"],
     ["scenario", "receivers"],
     ["evaluation"],
+    ["modem"],
     ["weights", "analysis", "reports"],
     ["training"],
     ["runs"],

@@ -13,7 +13,9 @@ def run(code, *arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["analyze", "check", "compare", "merge", "train"])
+@pytest.mark.parametrize(
+    "name", ["analyze", "check", "compare", "merge", "receive", "send", "train"]
+)
 def test_help_loads_nothing_heavy(name):
     code = f"""
 import sys

@@ -168,6 +168,9 @@ def test_every_training_experiment_runs(command, name):
     if name == "recorded_interferer":
         np.save("capture", recordings()[0])
         own += ["scenario.receiver.interferer.file=capture.npy", "sir_db=0"]
+    if name == "captures":
+        Path("file").write_bytes(bytes(30))
+        own += [f"recording={runs.send('input=file', 'packet_bytes=10', 'out=tx')}"]
     short = "snr_db=30", "max_frames=2", "training.validation_frames=1", "trainer.max_steps=2"
     quiet = {"operation_frames": 0, "loggers": []}
     runs.train(f"experiment={name}", "training.batch_size=2", *short, *own, **quiet, out="run")

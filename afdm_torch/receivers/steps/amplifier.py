@@ -55,9 +55,11 @@ class LinearisedAmplifier(StageStep):
 
     Attributes:
         memory: the rest of its in-band output for a frame. It is taken at the soft decisions.
+        rolloff: of the link's pulse.
     """
 
     memory: Callable[[Tensor], Tensor] | None = None
+    rolloff = 0.0
 
     def __init__(self, oversampling: int, knobs: Knobs) -> None:
         self.factor, self.knobs = oversampling, knobs
@@ -74,9 +76,9 @@ class LinearisedAmplifier(StageStep):
 
     def forward(self, state: State, prior: Message) -> Message:
         decided, tau = state.posterior.mean, prior.variance
-        fine = oversample(prior.mean, self.factor)
+        fine = oversample(prior.mean, self.factor, self.rolloff)
         gain, alpha, beta, error = self.moments(state, fine, tau * self.knobs(state, "spread"))
-        mean = keep_band(gain * fine, self.factor)
+        mean = keep_band(gain * fine, self.factor, self.rolloff)
         # What a sample's slope leaves in the band is that of its neighbourhood.
         near_alpha, near_beta = self._smoothed(torch.stack([alpha, beta]))
         error = error * (self.knobs(state, "distortion") * (_IN_BAND if self.factor > 1 else 1))
@@ -97,7 +99,7 @@ class LinearisedAmplifier(StageStep):
         and its variance `1/κ - τ`, where κ is the mean of `Jᵀ C⁻¹ J`.
         """
         mean, alpha, beta, near_alpha, near_beta, error, slope = state.scratch[self]
-        tau, residual = prior.variance, oversample(evidence.mean - mean, self.factor)
+        tau, residual = prior.variance, oversample(evidence.mean - mean, self.factor, self.rolloff)
         assumed = tau * self.knobs(state, "weighting")
         plain = assumed * (energy(near_alpha) + energy(near_beta)) + error + evidence.variance
         mirrored = 2 * assumed * near_alpha * near_beta
@@ -106,13 +108,14 @@ class LinearisedAmplifier(StageStep):
         crossed = (beta * plain - alpha.conj() * mirrored) * scale
         kappa = (direct * near_alpha + crossed * near_beta.conj()).real.mean(1, keepdim=True)
         kappa = kappa.clamp_min(1e-6)
-        step = keep_band(direct * residual + crossed * residual.conj(), self.factor)
+        step = keep_band(direct * residual + crossed * residual.conj(), self.factor, self.rolloff)
         least = evidence.variance / slope.mean(1, keepdim=True).clamp_min(1e-6)
         variance = (1 / kappa - assumed).maximum(least) * self.knobs(state, "received")
         return Message(prior.mean + step * (self.knobs(state, "step") / kappa), variance)
 
     def explain(self, state: State, signal: Message) -> tuple[Message, Tensor | float]:
-        mean = keep_band(self.curve(state, oversample(signal.mean, self.factor)), self.factor)
+        band = self.factor, self.rolloff
+        mean = keep_band(self.curve(state, oversample(signal.mean, *band)), *band)
         mean = mean if self.memory is None else mean + self.memory(signal.mean)
         return Message(mean, signal.variance), 0.0
 

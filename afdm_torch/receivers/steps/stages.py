@@ -111,13 +111,15 @@ def step_for(stage: nn.Module, place: Place) -> Step | None:
 def _amplifier(stage: hardware.Amplifier, place: Place) -> Step | None:
     if place.side != "transmitter":
         return None
-    factor = stage.oversampling
+    band = stage.band
 
     def memory(frames: Tensor) -> Tensor:
-        return keep_band(stage.radiate(frames) - stage.curve(oversample(frames, factor)), factor)
+        return keep_band(stage.radiate(frames) - stage.curve(oversample(frames, *band)), *band)
 
     own = memory if stage.has_memory else None
-    return AmplifierStep(stage.curve, factor, place.knobs, place.probe, own)
+    step = AmplifierStep(stage.curve, stage.oversampling, place.knobs, place.probe, own)
+    step.rolloff = stage.rolloff
+    return step
 
 
 @step_for.register
