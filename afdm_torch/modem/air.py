@@ -3,12 +3,15 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 
-from afdm_torch.channels import RandomPaths, pulse, spread
+from afdm_torch.channels import Profile, RandomPaths, pulse, spread
 from afdm_torch.channels.paths import Paths
+from afdm_torch.channels.taps import Taps
 from afdm_torch.link import Link
 from afdm_torch.modem.packets import Preamble
+from afdm_torch.operators.base import energy
 from afdm_torch.scenario import Scenario
 from afdm_torch.seeding import Split, batch_rng
 from afdm_torch.support import checks, units
@@ -44,11 +47,34 @@ def on_air(scenario: Scenario) -> Scenario:
     return replace(scenario, channel=wider, users=None, prefix=prefix)
 
 
+class Synchronised(Profile):
+    """A model's channels as the synchroniser leaves them, for estimators that are told statistics.
+
+    Each has its mean delay at the model's own, and no mean Doppler.
+    """
+
+    def __init__(self, model: Profile, n: int, max_doppler: float) -> None:
+        self.model, self.n, self.fractional = model, n, True
+        self.max_delay, self.max_doppler = model.max_delay, max_doppler
+        self._lags = torch.arange(self.max_delay + 1, dtype=torch.float64)
+        self.mean_delay = float(spread.delay_profile(model, n) @ self._lags)
+
+    def draw(self, batch: int, rng: np.random.Generator, split: Split = Split.TEST) -> Taps:
+        values = self.model.draw(batch, rng, split).taps(self.n).up_to(self.max_delay).values
+        powers = energy(values).sum(2).double()
+        late = (powers @ self._lags / powers.sum(1) - self.mean_delay).round()
+        source = (self._lags + late[:, None]).long()
+        inside = source.clamp(0, self.max_delay)
+        values = values.take_along_dim(inside[..., None], 1) * (source == inside)[..., None]
+        turn = (values[..., 1:] * values[..., :-1].conj()).sum((1, 2), keepdim=True).angle()
+        return Taps(values * (-1j * turn * torch.arange(self.n)).exp(), self.max_doppler)
+
+
 class Air:
     """What the parts of the modem share. Times are in the link's samples.
 
     Attributes:
-        link: whose layout allows for the Dopplers that remain once the carrier is measured.
+        link: whose layout and channel model are for frames that have been synchronised.
         sample_rate: of the oversampled signal.
         frame: a frame's length, with its prefix.
         longest_delay: of the paths, without the pulse's tails.
@@ -67,9 +93,8 @@ class Air:
         self.sample_rate = self.link_rate * self.pulse.oversampling
         self.carrier_hz = scenario.audio_carrier_hz
         self.longest_delay = link.channel.max_delay - 2 * pulse.SINC_REACH
-        powers = spread.delay_profile(link.channel, n)
-        self.mean_delay = float(powers @ torch.arange(len(powers), dtype=powers.dtype))
-        self.delay_span = spread.delay_span(link.channel, n)
+        self.link.channel = seen = Synchronised(link.channel, n, self.layout.max_doppler)
+        self.mean_delay, self.delay_span = seen.mean_delay, spread.delay_span(link.channel, n)
         taps = link.channel.max_delay + 1
         if isinstance(link.layout, CombPilots) and n < 0.9 * taps * link.layout.spacing:
             raise InputError(

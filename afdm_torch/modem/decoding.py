@@ -1,6 +1,7 @@
 """The receiver behind the synchroniser."""
 
 import copy
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from afdm_torch.coding.ldpc import LDPC
 from afdm_torch.constellations.constellation import Constellation
 from afdm_torch.link import Link
+from afdm_torch.operators.base import mean_energy
 from afdm_torch.receivers.contract import Adapter, Observation
 from afdm_torch.receivers.detectors.vamp import VAMPDetector
 from afdm_torch.receivers.estimators.joint_lmmse import JointLMMSEEstimator
@@ -20,6 +22,9 @@ from afdm_torch.support.modules import evaluating, sharing_copy
 
 _ROUNDS, _ITERATIONS = 11, 8
 _QUICK_ROUNDS, _QUICK_STEPS = 2, 2
+# Of the SNR that a receiver is told, over what the code needs. Told more, it may trust wrong
+# decisions after a poor first estimate, and never recover.
+_MOST_MARGIN = 10.0
 
 
 class FrameDecoder:
@@ -53,6 +58,9 @@ class FrameDecoder:
     @torch.no_grad()
     def __call__(self, seen: Observation, link: Link) -> Tensor:
         """The message bits."""
+        least_snr = 2 ** (link.message_bits / link.data_symbols) - 1  # by Shannon
+        least_noise = mean_energy(seen.y) / (_MOST_MARGIN * least_snr)
+        seen = replace(seen, noise_var=seen.noise_var.maximum(least_noise))
         with evaluating(self.receiver):
             if not self._tries_quickly(link):
                 return decode_observed(self.receiver, seen, link).message

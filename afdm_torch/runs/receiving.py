@@ -13,6 +13,7 @@ from afdm_torch.evaluation.revisions import revision_of
 from afdm_torch.evaluation.storage import TABLE_FILE
 from afdm_torch.link import Link
 from afdm_torch.modem import diagnosis, transfer
+from afdm_torch.modem.air import Air
 from afdm_torch.modem.transceiver import Packet, Transceiver
 from afdm_torch.modem.transfer import File
 from afdm_torch.receivers.contract import Adapter
@@ -81,7 +82,7 @@ def _modems(run: Run, scenario: Scenario, waveform: str, link: Link) -> dict[str
     trained = trained_of(run, link, {*models}, run.config["model"])
     check_model_is_used(run.config["model"], {k: entry.identity for k, entry in trained.items()})
     models |= {own.label(name, run.config, waveform): own.model for name, own in trained.items()}
-    estimator = settings.estimator_of(run, link)
+    estimator = settings.estimator_of(run, Air(scenario, link).link)
     models = models or {"vamp": VAMPDetector(link.constellation)}
     for name, model in models.items():
         if estimator is not None and Adapter(model).truth == ("h",):
