@@ -1,6 +1,6 @@
 """The names that `afdm_torch` offers."""
 
-from afdm_torch import channels, hardware, interference, receivers
+from afdm_torch import channels, hardware, interference, receivers, sensing
 from afdm_torch.channels.ltv import AWGN, LTVChannel
 from afdm_torch.channels.paths import Paths
 from afdm_torch.channels.taps import Taps
@@ -47,6 +47,7 @@ from afdm_torch.receivers.neural.unfolded_interference import UnfoldedInterferen
 from afdm_torch.receivers.neural.unfolded_joint import UnfoldedJoint
 from afdm_torch.receivers.neural.unfolded_receiver import UnfoldedReceiver
 from afdm_torch.scenario import Scenario, load_scenario
+from afdm_torch.sensing.estimator import TargetEstimator
 from afdm_torch.support.checks import InputError
 from afdm_torch.waveforms.daft import AFDM, DAFTOFDM, OCDM, OFDM
 from afdm_torch.waveforms.otfs import OTFS
@@ -96,6 +97,7 @@ __all__ = [
     "Scenario",
     "SphereDetector",
     "Taps",
+    "TargetEstimator",
     "TextbookEP",
     "TextbookVAMP",
     "TransformerDetector",
@@ -117,4 +119,5 @@ __all__ = [
     "hardware",
     "interference",
     "receivers",
+    "sensing",
 ]

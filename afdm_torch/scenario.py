@@ -16,6 +16,7 @@ from afdm_torch.channels.arrays import Arrays
 from afdm_torch.channels.measured import MeasuredTaps
 from afdm_torch.channels.profiles import Profile
 from afdm_torch.channels.spread import delay_span
+from afdm_torch.channels.targets import Scene
 from afdm_torch.channels.uplink import ACCESS, Uplink, User, listed_users
 from afdm_torch.constellations.constellation import Constellation, constellation_from
 from afdm_torch.link import Code, Link
@@ -68,6 +69,7 @@ class Scenario:
         null_symbols: positions that stay empty, or how many of those around n/2.
         subcarrier_spacing_khz: for real samples. Default: the channel's, if its file has one.
         audio_carrier_hz: the modem sends a real signal on this carrier.
+        radar: its carrier and its targets, with the settings of `channels.targets.Scene`.
         paths: the channel between all antennas, which the link draws from.
 
     >>> load_scenario("paths21").otfs()
@@ -99,6 +101,7 @@ class Scenario:
     null_symbols: int | Sequence[int] | None = None
     subcarrier_spacing_khz: float | None = None
     audio_carrier_hz: float | None = None
+    radar: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         self.name = str(self.name)
@@ -115,6 +118,7 @@ class Scenario:
         self.paths = self._between_antennas()
         checks.delay_fits(self.n, self.paths.max_delay)
         checks.prefix_covers(self.prefix_length, self.paths.max_delay)
+        self.scene = self._scene()
         most = _MAX_TAP_VALUES // (self.n * (self.paths.max_delay + 1))
         if (pairs := math.prod(self.paths.antennas)) > most:
             raise InputError(
@@ -146,6 +150,17 @@ class Scenario:
         if self.access == "chirps":
             raise InputError("access=chirps needs users; list them, or set access=antennas")
         return between(arrays, self._behind_pulse(self.channel), self.n)
+
+    def _scene(self) -> Scene | None:
+        if self.radar is None:
+            return None
+        if not isinstance(self.radar, Mapping):
+            raise InputError("radar must be a mapping with carrier_ghz and targets")
+        sizes = {"n": self.n, "prefix": self.prefix_length}
+        for key in self.radar.keys() & {*sizes, unused.SPACING}:
+            raise InputError(f"radar.{key} is the link's; set scenario.{key}")
+        spacing = self.subcarrier_spacing_khz
+        return building.call("radar", Scene, self.radar, **sizes, subcarrier_spacing_khz=spacing)
 
     def _users(self) -> dict[str, User]:
         listed = listed_users(self.users, self.channel).items()

@@ -4,6 +4,7 @@ defaults:
   - scenario: paths21
   - waveforms: [afdm]  # training uses the first, the comparison all
   - detectors: [mmse, vamp]  # ml joins them on frames of up to 16 bits
+  - estimators: []  # for a model that estimates targets; none: cfar and ml
   - estimator: perfect
   - code: null  # with one, the loss is on the decoded bits
   - model: unfolded_ep
@@ -20,6 +21,7 @@ checkpoint_every: 100  # steps between checkpoints
 device: null  # of the comparison; null: the trainer's
 max_frames: 100000
 scheduler: {}
+estimators: {}
 callbacks: {}
 loggers: {}
 

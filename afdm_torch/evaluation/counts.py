@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 from scipy.special import betaincinv
 
@@ -42,6 +42,8 @@ class Counts:
     squared_symbol_errors: int = 0
     logs: dict[str, FrameLog] = field(default_factory=dict, hash=False, repr=False)  # by seed
     depths: tuple["Counts", ...] = ()  # after each layer or iteration, if that was asked for
+
+    PART: ClassVar = "user"  # what reports call each of `users`
 
     def __add__(self, other: "Counts") -> "Counts":
         if self.frames and other.frames and self.users.keys() != other.users.keys():
@@ -99,13 +101,13 @@ class Counts:
         """
         if self.bit_errors == 0:
             return self.bler_interval
-        low, high = _clopper_pearson(*self._effective_sample)
+        low, high = clopper_pearson(*self._effective_sample)
         frame = self.bits // self.frames
         burst = min(round(_UNSEEN_BURST * self.squared_errors / self.bit_errors), frame)
         with_burst = Counts(*self._of_bits) + Counts(1, frame, burst, 1, burst**2)
         events, trials = with_burst._effective_sample
         # The burst stands in for the one more event that Clopper-Pearson's upper end adds.
-        return low, max(high, _clopper_pearson(events - 1, trials)[1])
+        return low, max(high, clopper_pearson(events - 1, trials)[1])
 
     @property
     def has_few_errors(self) -> bool:
@@ -130,7 +132,7 @@ class Counts:
 
     @property
     def bler_interval(self) -> tuple[float, float]:
-        return _clopper_pearson(self.frame_errors, self.frames)
+        return clopper_pearson(self.frame_errors, self.frames)
 
     @property
     def ser(self) -> float | None:
@@ -165,7 +167,7 @@ def _by_depth(parts: list[Counts]) -> tuple[Counts, ...]:
     return tuple(sum((part.depths[:k][-1] for part in parts), Counts()) for k in depths)
 
 
-def _clopper_pearson(events: float, trials: float) -> tuple[float, float]:
+def clopper_pearson(events: float, trials: float) -> tuple[float, float]:
     tail = (1 - CONFIDENCE) / 2
     low = betaincinv(events, trials - events + 1, tail) if events > 0 else 0.0
     high = betaincinv(events + 1, trials - events, 1 - tail) if events < trials else 1.0

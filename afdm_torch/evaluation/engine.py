@@ -11,6 +11,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -31,6 +32,7 @@ from afdm_torch.link import Link
 from afdm_torch.receivers.contract import Adapter, Bound, PilotReceiver
 from afdm_torch.receivers.estimators.then_detect import EstimateThenDetect
 from afdm_torch.receivers.feed import decode_frames, receive
+from afdm_torch.sensing.estimator import estimates_targets
 from afdm_torch.support import checks
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.modules import evaluating, sharing_copy
@@ -51,6 +53,7 @@ class Job:
     link: Link
     listed: nn.Module
     revision: str  # the model's. Stored counts of another revision are never added to.
+    measure: Callable[..., Any] = measure  # gives the counts of one batch
 
     @functools.cached_property
     def model(self) -> nn.Module:
@@ -137,6 +140,8 @@ def plan(
         trial, scaled = link(1, 20.0, seed=0), _by_sir(link, sir_db)
         faint = _by_sir(link, _FAINT_DB if interferers_among(link.receiver) else None)[0][1]
         for name, model in detectors[waveform].items():
+            if estimates_targets(model):
+                raise InputError(f"detectors: {name} estimates targets; compare it with afdm-sense")
             is_bound = isinstance(model, Bound)
             if estimator is not None and not is_bound and not isinstance(model, PilotReceiver):
                 model = EstimateThenDetect(estimator, model, link.constellation)
@@ -299,6 +304,7 @@ def _run_batch(
         received = transmission.at(job.point.snr_db)
         if stop - first < len(frames):
             received = received[first - frames.start : stop - frames.start]
-        counts = measure(job.model, received, job.link, seed, first)
-        depths = measure_depths(job.model, received, job.link) if per_depth else ()
-        yield number, replace(counts, depths=depths)
+        counts = job.measure(job.model, received, job.link, seed, first)
+        if per_depth:
+            counts = replace(counts, depths=measure_depths(job.model, received, job.link))
+        yield number, counts

@@ -128,6 +128,11 @@ class Point:
         return bool(self.curve.code)
 
     @property
+    def is_sensing(self) -> bool:
+        """Whether it is a radar's, whose `counts` are `TargetCounts`."""
+        return not isinstance(self.counts, Counts)
+
+    @property
     def has_users(self) -> bool:
         """Whether the link has several users."""
         return bool(self.counts.users) or isinstance(self, UserPoint)
@@ -208,7 +213,8 @@ def with_users(points: Iterable[Point]) -> list[tuple[str, Point]]:
 
 
 def user_words(point: Point, user: str) -> str:
-    return f", user {user}" if user else f" {ALL_USERS}" * point.has_users
+    part = point.counts.PART
+    return f", {part} {user}" if user else f" {ALL_USERS.replace('user', part)}" * point.has_users
 
 
 def mixes_revisions(points: Iterable[Point]) -> bool:
@@ -238,7 +244,7 @@ def curve_labels(curves: Collection[Curve]) -> tuple[str, dict[Curve, str]]:
     varies = varying(curves)
 
     def words(curve: Curve, in_label: bool) -> str:
-        named = curve._replace(estimator=f"CSI: {curve.estimator}")._asdict()
+        named = curve._replace(estimator=curve.estimator and f"CSI: {curve.estimator}")._asdict()
         return ", ".join(word for k, word in named.items() if word and (k in varies) == in_label)
 
     title = next((words(curve, False) for curve in curves), "")

@@ -6,20 +6,22 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, astuple, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from afdm_torch.evaluation.counts import Counts
 from afdm_torch.evaluation.frame_log import FrameLog
 from afdm_torch.evaluation.points import FIRST_REVISION, Cost, Curve, Point, Value, plain_value
 from afdm_torch.evaluation.revisions import notes_on_mixing
+from afdm_torch.evaluation.target_counts import Errors, TargetCounts
 from afdm_torch.support import files
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.escaping import spreadsheet_text
 
 COUNTS_FILE = "counts.json"  # of a run, which can resume from it
 POINTS_FILE = "points.json"  # the same format, of a script's report or of a merge
-TABLE_FILE = "ber.csv"
+TABLE_FILE, SENSING_FILE = TABLE_FILES = "ber.csv", "sensing.csv"
 FORMAT = "afdm-torch counts"
 FORMAT_VERSION = 2
 CSV_VERSION = 2
@@ -131,7 +133,18 @@ def _point(row: dict) -> Point:
     return replace(point, cost=replace(cost, uncounted=tuple(map(str, cost.uncounted))))
 
 
+def _target_counts(stored: dict) -> Any:
+    errors = {name: Errors(**stored[name]) for name in ("range", "speed")}
+    users = {name: _target_counts(own) for name, own in stored.get("users", {}).items()}
+    sums = {name: value for name, value in stored.items() if name not in (*errors, "users")}
+    # Only a bound can be infinite.
+    _check_numbers(*sums.values(), *(k for own in errors.values() for k in astuple(own)[:-1]))
+    return TargetCounts(**sums, **errors, users=users)
+
+
 def _counts(stored: dict) -> Counts:
+    if "targets" in stored:
+        return _target_counts(stored)
     sums = {name: value for name, value in stored.items() if name not in _LEFT_OUT_IF_EMPTY}
     _check_numbers(*sums.values())
     users = {name: _counts(own) for name, own in stored.get("users", {}).items()}

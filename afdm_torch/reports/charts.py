@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -115,7 +115,7 @@ def chart_of(
 
     Against a setting there is a line for each of `snr_db`.
     """
-    curves = by_curve(sir_axis.placed(points, x))
+    curves = by_curve(with_bounds(sir_axis.placed(points, x), quantity.bound))
     # Numbered before any is left out, so that a curve has one colour in all of a run's figures.
     dashes = dashes_of(colours := colours_of(curves))
     shared = [point for own in curves.values() for point in own]
@@ -146,8 +146,11 @@ def chart_of(
     lines = []
     for curve, whole in curves.items():
         for level, user, own in _parts(whole, quantity, levels):
-            more = (f", {levels[level]:g} dB" if len(levels) > 1 else "") + user_words(own[0], user)
-            who = users.index(user) if user else -1 if own[0].has_users else None
+            more = (f", {levels[level]:g} dB" if len(levels) > 1 else "") + (
+                "" if quantity.is_of_whole else user_words(own[0], user)
+            )
+            is_sum = own[0].has_users and not quantity.is_of_whole
+            who = users.index(user) if user else -1 if is_sum else None
             if is_flat := value_of(own[0]) is None:
                 own, at = own[:1] * 2, [span[0], span[-1]]
             else:
@@ -207,13 +210,24 @@ def axis_label(key: str) -> str:
     return _NAMES.get(name) or (words[:1].upper() + words[1:]).replace("_", " ")
 
 
+def with_bounds(points: list[Point], name: str | None) -> list[Point]:
+    """And a curve of this name for each link, from whichever estimator saw the most frames."""
+    bounds: dict[tuple, Point] = {}
+    for point in sorted(points, key=lambda own: own.counts.frames) if name else ():
+        curve = point.curve._replace(detector=str(name))
+        own = replace(point, curve=curve, is_bound=True, label=None, colour=None, revision="")
+        bounds[own.place] = own
+    links = list(dict.fromkeys(point.curve._replace(detector=str(name)) for point in points))
+    return [*points, *sorted(bounds.values(), key=lambda own: links.index(own.curve))]
+
+
 def _parts(
     points: list[Point], quantity: Quantity, levels: list[float]
 ) -> Iterator[tuple[int, str, list[Point]]]:
     """A line for each SNR and user, and one for all users only where that is their sum."""
     groups = [[p for p in points if p.level == level] for level in levels] or [points]
     for number, own in enumerate(groups):
-        users = by_user(own)
+        users = {} if quantity.is_of_whole else by_user(own)
         if own and (not users or quantity.is_sum):
             yield number, "", own
         yield from ((number, *part) for part in users.items())
@@ -224,6 +238,7 @@ def _values(points: list[Point], quantity: Quantity) -> tuple[np.ndarray, ...]:
     low, high, bound = np.full((3, len(y)), math.nan)
     if quantity.interval is not None:
         low, high = np.array([quantity.interval(point) for point in points]).T
+    if quantity.is_log:
         (seen,) = y.nonzero()
         for k in np.flatnonzero(y == 0):
             # A bound above a measured neighbour would read as a rise.

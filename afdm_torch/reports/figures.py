@@ -13,12 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import ConnectionPatch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from afdm_torch.evaluation.counts import ENOUGH_FRAME_ERRORS
 from afdm_torch.evaluation.points import Point
 from afdm_torch.reports import styles
 from afdm_torch.reports.charts import Chart, Line, chart_of
 from afdm_torch.reports.choosing import Names, chosen
-from afdm_torch.reports.quantities import BER, BY_NAME, Quantity
+from afdm_torch.reports.quantities import BER, Quantity, quantities_of
 from afdm_torch.reports.wording import NO_ERRORS, with_symbols
 from afdm_torch.support import checks, files
 from afdm_torch.support.escaping import latex_text, printable
@@ -40,7 +39,7 @@ def plain(text: str) -> str:
 
 def curves_figure(
     points: Iterable[Point],
-    quantity: Quantity | str = BER,
+    quantity: Quantity | str | None = None,
     *,
     curves: Names | None = None,
     style: styles.Style = None,
@@ -51,14 +50,16 @@ def curves_figure(
     """One quantity against SNR, or against a swept setting. Draw more on `figure.axes[0]`.
 
     Args:
-        quantity: ber, ser, bler, nmse, throughput or mutual_information.
+        quantity: ber, ser, bler, nmse, throughput or mutual_information. For a radar's points,
+            range_rmse, speed_rmse, detection or false_alarms. Default: the first.
         curves: the names of those to draw, or a mapping to new names.
         style: "column", a Matplotlib style or its file, or a list of these.
         x: snr_db, ebn0_db or nmse_db, in place of the axis that the points bring.
         snr_db: against a swept setting, the SNRs that get a line.
     """
-    if isinstance(quantity, str):
-        quantity = BY_NAME[checks.choice("quantity", quantity, BY_NAME)]
+    known = quantities_of(points := list(points))
+    if not isinstance(quantity, Quantity):
+        quantity = known[checks.choice("quantity", quantity or next(iter(known)), known)]
     chart = chart_of(chosen(points, curves), quantity, x, snr_db, x_label)
     return figure_of(chart, style, styles.usable(style, chart.words))
 
@@ -72,7 +73,8 @@ def figure_of(chart: Chart, style: styles.Style, settings: dict) -> Figure:
         if chart.lines and chart.quantity.interval is not None:
             if not has_caption:
                 figure.supxlabel("\n".join(map(plain, _key(chart))), fontsize="x-small")
-            _make_room_for_legend(figure, may_grow=not has_caption)
+            if chart.quantity.is_log:
+                _make_room_for_legend(figure, may_grow=not has_caption)
     return figure
 
 
@@ -100,7 +102,7 @@ def _draw(axes: Axes, chart: Chart, has_caption: bool) -> None:
     rc = mpl.rcParams
     for line in chart.lines:
         _draw_line(axes, line, chart)
-    if chart.quantity.interval is not None:
+    if chart.quantity.is_log:
         if chart.lines and not any(np.isfinite(line.y).any() for line in chart.lines):
             axes.update_datalim([(chart.lines[0].x[0], rate) for rate in (1e-3, 1)])
         axes.set_yscale("log")
@@ -156,11 +158,10 @@ def _draw_strip(axes: Axes, chart: Chart) -> None:
 def _key(chart: Chart) -> list[str]:
     bars = "Bars are 95% intervals."
     if any(line.in_doubt.any() for line in chart.lines):
-        bars += f" Dotted bars rest on fewer than {ENOUGH_FRAME_ERRORS} frames in error."
+        bars += f" Dotted bars rest on {chart.quantity.doubt}."
     strip = f"The points in the grey strip had no errors in at least {chart.clean_frames:,} frames."
-    return (
-        [bars, strip, "Their heights in the strip mean nothing."] if chart.clean_frames else [bars]
-    )
+    has_strip = chart.clean_frames and chart.quantity.is_log
+    return [bars, strip, "Their heights in the strip mean nothing."] if has_strip else [bars]
 
 
 def _make_room_for_legend(figure: Figure, may_grow: bool) -> None:

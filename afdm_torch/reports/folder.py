@@ -10,17 +10,18 @@ from afdm_torch.evaluation.points import SIR, Point, Value, by_depth
 from afdm_torch.evaluation.storage import (
     COUNTS_FILE,
     POINTS_FILE,
+    SENSING_FILE,
     TABLE_FILE,
     Results,
     read_results,
 )
-from afdm_torch.reports import styles, typesetting
+from afdm_torch.reports import sensing, styles, typesetting
 from afdm_torch.reports.charts import Chart, chart_of
 from afdm_torch.reports.choosing import Names, chosen
 from afdm_torch.reports.figures import figure_of, image_of
 from afdm_torch.reports.matlab import results_mat
 from afdm_torch.reports.pgfplots import pgfplots_files
-from afdm_torch.reports.quantities import BER, BY_NAME, Quantity
+from afdm_torch.reports.quantities import BER, BY_NAME, OF_RADAR, Quantity, quantities_of
 from afdm_torch.reports.summary import Summary, summary_of
 from afdm_torch.reports.tables import csv_of, csv_text, summary_rows, table_rows, terminal_table
 from afdm_torch.reports.tensorboard import write_events
@@ -30,11 +31,20 @@ from afdm_torch.support.checks import InputError
 FIGURES = {name: BY_NAME[name].unasked() for name in ("ber", "bler", "nmse", "throughput")}
 _DEPTHS, _SUMMARY, _PGFPLOTS = "ber_depth", "ber_summary", "ber_pgfplots"
 _IMAGES = "png", "pdf"
+_OF_ERROR_RATES = "y", "baseline", "target_ber", "target_bler", "at", "columns"
 REPORT_FILES = [
     *(f"{name}.{kind}" for name in (*FIGURES, _DEPTHS) for kind in _IMAGES),
     *(f"{_SUMMARY}.{kind}" for kind in ("csv", "md", "tex")),
     *(TABLE_FILE, "ber.mat", f"{_DEPTHS}.csv", _PGFPLOTS, "tensorboard"),
 ]
+RADAR_FIGURES, _RADAR_MAT = OF_RADAR, "sensing.mat"
+RADAR_FILES = "range_speed.png", "ambiguity.png", "sidelobes.csv"  # of a run, and not of a merge
+RADAR_REPORTS = [
+    *(f"{name}.{kind}" for name in OF_RADAR for kind in _IMAGES),
+    *(SENSING_FILE, _RADAR_MAT, *RADAR_FILES),
+]
+# Files by name, the points and the quantity of each figure, and the terminal's text.
+_Views = tuple[dict[str, str | bytes], dict[str, tuple[Sequence[Point], Quantity]], str]
 
 
 @dataclass(frozen=True)
@@ -70,6 +80,11 @@ class View:
         """The chosen points. A mistake in the view shows here, before anything is written."""
         points = chosen(points, self.curves)
         styles.settings_of(self.style)
+        if quantities_of(points) is OF_RADAR:
+            for name in (name for name in _OF_ERROR_RATES if getattr(self, name) is not None):
+                raise InputError(f"{name} is for error rates, and these are a radar's points")
+            self.chart(points, OF_RADAR["range_rmse"])
+            return points
         columns, summary = typesetting.checked_columns(self.columns), self.summary(points)
         if self.columns is not None and (empty := typesetting.empty_columns(summary, columns)):
             way_out = "; compare with operation_frames=64" * ("operations" in empty)
@@ -119,26 +134,15 @@ def write_reports(
 
 
 def write_views(folder: Path, points: Sequence[Point], settings: Mapping, view: View) -> None:
-    """ber.csv first, so that a fault in another report cannot cost it."""
-    points, replaces = [p for p in points if p.counts.frames], (folder / TABLE_FILE).exists()
-    if not points:
+    """The table first, so that a fault in another report cannot cost it."""
+    if not (points := [p for p in points if p.counts.frames]):
         return
-    rows = table_rows(points, view.baseline)
-    files.write_atomically(folder / TABLE_FILE, csv_of(rows))
-    summary, columns = view.summary(points), typesetting.checked_columns(view.columns)
-    summarised = summary_rows(summary)
-    contents: dict[str, str | bytes] = {
-        f"{_SUMMARY}.csv": csv_of(summarised),
-        f"{_SUMMARY}.md": typesetting.markdown_summary(summary, columns),
-        f"{_SUMMARY}.tex": typesetting.latex_summary(summary, columns),
-        "ber.mat": results_mat(rows, summarised, view.chart(points, BER)),
-    }
-    wanted = {name: (points, quantity) for name, quantity in (FIGURES | view.asked()).items()}
-    if any(point.counts.depths for point in points) and all(
-        p.swept.keys() <= {SIR} for p in points
-    ):
-        contents[f"{_DEPTHS}.csv"] = csv_text(by_depth(points), view.baseline)
-        wanted |= {_DEPTHS: (by_depth(points), BER)} if view.x is None else {}
+    is_radar = points[0].is_sensing
+    table = folder / (SENSING_FILE if is_radar else TABLE_FILE)
+    rows = sensing.table_rows(points) if is_radar else table_rows(points, view.baseline)
+    replaces = table.exists()
+    files.write_atomically(table, csv_of(rows))
+    contents, wanted, text = (_of_radar if is_radar else _of_link)(points, rows, view)
     charts = {name: view.chart(own, quantity) for name, (own, quantity) in wanted.items()}
     charts = {name: chart for name, chart in charts.items() if chart.lines}
     look = styles.usable(view.style, " ".join(chart.words for chart in charts.values()))
@@ -164,8 +168,32 @@ def write_views(folder: Path, points: Sequence[Point], settings: Mapping, view: 
     for name, content in contents.items():
         (folder / name).parent.mkdir(exist_ok=True)
         files.write_atomically(folder / name, content)
-    text = f"{terminal_table(points, view.x)}\n\n{typesetting.terminal_summary(summary, columns)}"
     write_events(folder / "tensorboard" / "curves", points, figures, settings, text, view.x)
+
+
+def _of_link(points: Sequence[Point], rows: list[dict], view: View) -> _Views:
+    summary, columns = view.summary(points), typesetting.checked_columns(view.columns)
+    summarised = summary_rows(summary)
+    contents: dict[str, str | bytes] = {
+        f"{_SUMMARY}.csv": csv_of(summarised),
+        f"{_SUMMARY}.md": typesetting.markdown_summary(summary, columns),
+        f"{_SUMMARY}.tex": typesetting.latex_summary(summary, columns),
+        "ber.mat": results_mat(rows, summarised, view.chart(points, BER)),
+    }
+    wanted = {name: (points, quantity) for name, quantity in (FIGURES | view.asked()).items()}
+    if any(point.counts.depths for point in points) and all(
+        p.swept.keys() <= {SIR} for p in points
+    ):
+        contents[f"{_DEPTHS}.csv"] = csv_text(by_depth(points), view.baseline)
+        wanted |= {_DEPTHS: (by_depth(points), BER)} if view.x is None else {}
+    text = f"{terminal_table(points, view.x)}\n\n{typesetting.terminal_summary(summary, columns)}"
+    return contents, wanted, text
+
+
+def _of_radar(points: Sequence[Point], rows: list[dict], view: View) -> _Views:
+    mat = results_mat(rows, [], view.chart(points, OF_RADAR["range_rmse"]))
+    wanted = {name: (points, quantity) for name, quantity in RADAR_FIGURES.items()}
+    return {_RADAR_MAT: mat}, wanted, sensing.terminal_table(points)
 
 
 def asked_figures(folder: Path) -> list[Path]:
@@ -180,6 +208,6 @@ def asked_figures(folder: Path) -> list[Path]:
 def _earlier_views(folder: Path) -> list[Path]:
     found, tables = [folder / f"{_DEPTHS}.csv", *asked_figures(folder)], folder / _PGFPLOTS
     found += [folder / f"{name}.{kind}" for name in (*FIGURES, _DEPTHS) for kind in _IMAGES]
-    for name in (*BY_NAME, _DEPTHS):
+    for name in (*BY_NAME, *OF_RADAR, _DEPTHS):
         found += [tables / f"{name}.tex", *tables.glob(f"{name}-[0-9]*.dat")]
     return found

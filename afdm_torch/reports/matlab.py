@@ -27,7 +27,8 @@ def results_mat(rows: Sequence[Mapping], summary: Sequence[Mapping], chart: Char
         {"label": printable(line.label)} | {name: getattr(line, name) for name in fields}
         for line in chart.lines
     ]
-    extra = {"curves": curves, "x_label": printable(chart.x_label), "summary": _columns(summary)}
+    extra: dict = {"curves": curves, "x_label": printable(chart.x_label)}
+    extra |= {"summary": _columns(summary)} if summary else {}
     ticks = {"x_ticks": list(map(printable, chart.texts))} if chart.texts else {}
     return mat_file(_columns(rows) | extra | ticks)
 

@@ -28,6 +28,9 @@ _NAMES = {
         "blanking": "Tuned blanking",
         "spatial_rejection": "Tuned spatial rejection",
         "best_classical": "Best tuned classical",
+        "cfar": "Matched filter with CFAR",
+        "ml_unaware": "ML, not told the transmitter",
+        "ml_told": "ML, told about the targets",
     },
     "estimator": {
         "perfect": "told the true channel",

@@ -52,7 +52,7 @@ def _picture(chart: Chart) -> str:
     ]
     options += ["xmode=log"] * chart.x_is_log
     rows, plots = {}, []
-    if chart.quantity.interval is not None:
+    if chart.quantity.is_log:
         low, high = _decades(chart)
         # A log axis has no zero, so points without errors get a further decade, in a row each.
         clean = [k for k, line in enumerate(chart.lines) if line.has_no_errors.any()]

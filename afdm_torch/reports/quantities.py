@@ -1,19 +1,24 @@
 """What a figure can show of a point. Figures, tables and TensorBoard all read this one list."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from afdm_torch.evaluation.counts import ENOUGH_FRAME_ERRORS
 from afdm_torch.evaluation.points import Point
+from afdm_torch.support.errors import InputError
 
 
 class Quantity(NamedTuple):
-    """One with an interval is an error rate, drawn on a log axis.
+    """One with an interval is drawn on a log axis, unless it `is_linear`.
 
     Attributes:
         applies: whether it is worth showing unasked.
         is_in_doubt: whether its interval may be too narrow. That of failed frames never is.
         is_sum: whether the users' values add up to the link's.
         against_sir: whether its points have the SIR in the SNR's place.
+        is_of_whole: whether the users or targets have no values of their own.
+        bound: the name of the bound that it has, and that is its value for a point that is one.
+        doubt: what the points that are in doubt rest on.
     """
 
     label: str
@@ -24,6 +29,14 @@ class Quantity(NamedTuple):
     is_in_doubt: Callable[[Point], bool] = lambda p: False
     is_sum: bool = False
     against_sir: bool = False
+    is_linear: bool = False
+    is_of_whole: bool = False
+    bound: str | None = None
+    doubt: str = f"fewer than {ENOUGH_FRAME_ERRORS} frames in error"
+
+    @property
+    def is_log(self) -> bool:
+        return self.interval is not None and not self.is_linear
 
     def for_points(self, points: Iterable[Point], x: str | None = None) -> "Quantity":
         """Against Eb/N0 if `x` says so, or else if all the points were asked for that way."""
@@ -81,3 +94,44 @@ BY_NAME = {
         lambda p: p.counts.mutual_information if p.counts.llrs else None,
     ),
 }
+
+
+def _of_radar(point: Point) -> Any:
+    return point.counts
+
+
+def _rmse(of: str, unit: str) -> Quantity:
+    return Quantity(
+        f"{of.title()} RMSE ({unit})",
+        lambda p: _of_radar(p).bound(of) if p.is_bound else _of_radar(p).rmse(of),
+        lambda p: (_of_radar(p).bound(of),) * 2 if p.is_bound else _of_radar(p).rmse_interval(of),
+        is_in_doubt=lambda p: not p.is_bound and _of_radar(p).rests_on_few(of),
+        bound="Cramér-Rao bound",
+        doubt="a few large errors",
+    )
+
+
+OF_RADAR = {
+    "range_rmse": _rmse("range", "m"),
+    "speed_rmse": _rmse("speed", "m/s"),
+    "detection": Quantity(
+        "Share of targets detected",
+        lambda p: _of_radar(p).detection_rate,
+        lambda p: _of_radar(p).detection_interval,
+        is_linear=True,
+    ),
+    "false_alarms": Quantity(
+        "Share of frames with a false target",
+        lambda p: _of_radar(p).false_alarm_rate,
+        lambda p: _of_radar(p).false_alarm_interval,
+        is_of_whole=True,
+    ),
+}
+
+
+def quantities_of(points: Iterable[Point]) -> dict[str, Quantity]:
+    """Those that these points have, by name. The first is the main one."""
+    kinds = {point.is_sensing for point in points}
+    if len(kinds) > 1:
+        raise InputError("these are results of both afdm-sense and afdm-compare; report them apart")
+    return OF_RADAR if True in kinds else BY_NAME

@@ -50,7 +50,7 @@ def table_rows(points: Iterable[Point], baseline: str | None = None) -> list[dic
             | {"baseline": baselines.labels[other.curve] if other else ""}
             | _estimate_cells("ber_ratio", ber_ratio(point.counts, other.counts) if other else None)
         )
-        rows.append(_with_swept(row, point))
+        rows.append(with_swept(row, point))
     empty = dict.fromkeys(key for row in rows for key in row)
     return [empty | row for row in rows]
 
@@ -75,7 +75,7 @@ def summary_rows(summary: Summary) -> list[dict[str, object]]:
             | {"few_errors": int(row.in_doubt or row.gain_in_doubt or row.ratio_in_doubt)}
             | {"bound": int(first.is_bound)}
         )
-        rows.append(_with_swept(cells, first))
+        rows.append(with_swept(cells, first))
     return rows
 
 
@@ -114,7 +114,7 @@ def _cost_cells(point: Point | None) -> dict[str, object]:
     }
 
 
-def _with_swept(row: dict[str, object], point: Point) -> dict[str, object]:
+def with_swept(row: dict[str, object], point: Point) -> dict[str, object]:
     cells = {column_for(key, results=row): value for key, value in point.swept.items()}
     return row | {SWEPT: ",".join(cells), **cells} if cells else row
 

@@ -24,8 +24,9 @@ from afdm_torch.evaluation.points import (
     user_words,
 )
 from afdm_torch.reports import sir_axis
+from afdm_torch.reports.charts import with_bounds
 from afdm_torch.reports.naming import names_of
-from afdm_torch.reports.quantities import BY_NAME, Quantity
+from afdm_torch.reports.quantities import Quantity, quantities_of
 from afdm_torch.support.escaping import file_name
 
 _SECTIONS = {
@@ -34,6 +35,10 @@ _SECTIONS = {
     "mutual_information": "Mutual information",
     "nmse": "Channel estimation error",
     "throughput": "Throughput",
+    "range_rmse": "Range RMSE (m)",
+    "speed_rmse": "Speed RMSE (m per s)",
+    "detection": "Detection",
+    "false_alarms": "False alarms",
 }
 
 
@@ -49,10 +54,13 @@ def write_events(
     shutil.rmtree(folder, ignore_errors=True)
     points = sir_axis.placed(points, x)
     points = (along_sir := sir_axis.in_place_of_snr(points)) or points
+    known = quantities_of(points)
     quantities = {
-        own: BY_NAME[name].unasked().for_points(points, x)._replace(against_sir=bool(along_sir))
+        own: known[name].unasked().for_points(points, x)._replace(against_sir=bool(along_sir))
         for name, own in _SECTIONS.items()
+        if name in known
     }
+    points = with_bounds(list(points), next(iter(known.values())).bound)
     taken = {"report"}
     for name, own in _runs(points):
         while name.casefold() in taken:
@@ -90,9 +98,9 @@ def _write_curve(
     axis = f"vs {quantity.axis.replace('/', '')} (step = {step_db:g} dB)"
     for point in points:
         value, step = quantity.value(point), round(quantity.position(point) / step_db)
-        if value is None:
+        if value is None or (point.is_sensing and point.is_bound and not quantity.bound):
             continue
-        if quantity.interval is None:
+        if quantity.interval is None or quantity.is_linear:
             writer.add_scalar(f"{section}/{quantity.label} {axis}", value, step)
         elif value > 0:
             writer.add_scalar(f"{section}/{section} {axis}", value, step)

@@ -19,11 +19,20 @@ if TYPE_CHECKING:
     from afdm_torch.evaluation.points import Point
     from afdm_torch.modem.transceiver import Packet
 
-__all__ = ["analyze", "compare", "merge", "receive", "send", "train"]
+__all__ = ["analyze", "compare", "merge", "receive", "send", "sense", "train"]
 
 
 def compare(*words: str, **settings: Any) -> list[Point]:
     """Run afdm-compare, and return its points. `trained` may also map labels to models or files."""
+    return _study("compare", words, settings)
+
+
+def sense(*words: str, **settings: Any) -> list[Point]:
+    """Run afdm-sense, and return its points. `trained` is as in `compare`."""
+    return _study("sense", words, settings)
+
+
+def _study(command: str, words: Sequence[str], settings: dict) -> list[Point]:
     import torch
     from torch import nn
 
@@ -36,7 +45,7 @@ def compare(*words: str, **settings: Any) -> list[Point]:
         stored = [(name, entry) for name, entry in given.items() if name not in models]
         settings["trained"] = [{"weights": entry, "name": name} for name, entry in stored]
     with torch.random.fork_rng(devices=[]):  # a run seeds the generator, which is the caller's
-        return comparing.compare(compose("compare", words, settings), models)
+        return getattr(comparing, command)(compose(command, words, settings), models)
 
 
 def train(*words: str, **settings: Any) -> nn.Module:

@@ -1,9 +1,9 @@
-"""BER curves of detectors and waveforms on the same frames."""
+"""Curves of receivers, or of a radar's estimators, on the same frames."""
 
 import copy
 import itertools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 
 import torch
@@ -12,8 +12,9 @@ from torch import nn
 
 from afdm_torch.evaluation.points import Point
 from afdm_torch.runs import recorded, requeuing, run_folder, settings
-from afdm_torch.runs.comparison import Comparison
+from afdm_torch.runs.comparison import Comparison, Study
 from afdm_torch.runs.config import Run
+from afdm_torch.runs.sensing import Sensing, radars_of
 from afdm_torch.runs.trained import check_model_is_used, entry_for
 from afdm_torch.support import cluster
 from afdm_torch.support.checks import InputError
@@ -22,19 +23,29 @@ from afdm_torch.support.modules import evaluating
 _MEETINGS = itertools.count()
 
 
-@cluster.as_torchrun()
 def compare(run: Run, models: Mapping[str, nn.Module] | None = None) -> list[Point]:
+    return _study(run, models, recorded.links_to_compare, Comparison)
+
+
+def sense(run: Run, models: Mapping[str, nn.Module] | None = None) -> list[Point]:
+    return _study(run, models, radars_of, Sensing)
+
+
+@cluster.as_torchrun()
+def _study(
+    run: Run, models: Mapping[str, nn.Module] | None, links_of: Callable, kind: Callable[..., Study]
+) -> list[Point]:
     run, ranks = requeuing.continued(run), int(os.environ.get("WORLD_SIZE", 1))
     device = settings.device_of(run.config["device"])
     if ranks > 1 and device.type != "cpu" and device.index is None:
         # srun may show each task only its own device.
         index = int(os.environ.get("LOCAL_RANK", 0)) % torch.accelerator.device_count()
         device = torch.device(device.type, index)
-    scenario, links = recorded.links_to_compare(run)
+    scenario, links = links_of(run)
     models = {name: _for_device(model, device) for name, model in (models or {}).items()}
     extra = {name: entry_for(model) for name, model in models.items()}
     with evaluating(*models.values()):
-        comparison = Comparison(run, scenario, links, device, extra)
+        comparison = kind(run, scenario, links, device, extra)
         check_model_is_used(run.config["model"], comparison.identity["detectors"])
         with _sharing(comparison, ranks) as sharded:
             if sharded and dist.get_rank() > 0:
@@ -54,7 +65,7 @@ def _for_device(model: nn.Module, device: torch.device) -> nn.Module:
 
 
 @contextmanager
-def _sharing(comparison: Comparison, ranks: int) -> Iterator[bool]:
+def _sharing(comparison: Study, ranks: int) -> Iterator[bool]:
     """Whether the ranks share the work. They do if all were asked for the same."""
     with ExitStack() as group:
         if ranks > 1:

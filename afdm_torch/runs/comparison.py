@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import nn
 
 from afdm_torch.evaluation import engine
 from afdm_torch.evaluation.mistakes import warn_if_never_loaded
@@ -19,6 +20,7 @@ from afdm_torch.evaluation.revisions import revision_of
 from afdm_torch.evaluation.storage import COUNTS_FILE, Results, read_results
 from afdm_torch.interference.base import interferers_among
 from afdm_torch.link import Link
+from afdm_torch.reports import sensing
 from afdm_torch.reports.folder import View, write_views
 from afdm_torch.reports.tables import terminal_table
 from afdm_torch.reports.typesetting import checked_columns, terminal_summary
@@ -26,6 +28,7 @@ from afdm_torch.runs import requeuing, run_folder, settings
 from afdm_torch.runs.config import Run, shipped_config
 from afdm_torch.runs.trained import Entry, trained_of
 from afdm_torch.scenario import Scenario
+from afdm_torch.sensing.radar import Radar
 from afdm_torch.support import building, checks, cluster
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.errors import warn
@@ -41,71 +44,41 @@ _MOST_BELOW_RECORDING = 21  # dB
 _EXTENSIBLE = ("waveforms", "detectors")
 
 
-class Comparison:
-    """Building one checks the whole config and writes nothing.
+class Study:
+    """Points in a run folder, which are simulated, stored, resumed and reported.
 
-    `extra` adds detectors that the config does not list, each with settings that identify it.
-    `learned` names the parts of the links that were just trained.
+    A subclass plans the `jobs`, with the models of the config's `group`.
     """
 
-    def __init__(
-        self,
-        run: Run,
-        scenario: Scenario,
-        links: dict[str, Link],
-        device: torch.device,
-        extra: dict[str, Entry] | None = None,
-        learned: Sequence[str] = (),
-    ) -> None:
-        config, link = run.config, next(iter(links.values()))
-        self.run, self.seed = run, checks.whole("seed", config["seed"], 0, 2**63)
-        self.limits = engine.Limits(config["min_frame_errors"], config["max_frames"])
-        if link.test_frames < self.limits.max_frames:
-            self.limits = replace(self.limits, max_frames=int(link.test_frames))
-        late = _LATE_DEFAULTS | {k: config[k] for k in _LATE_DEFAULTS if config[k] is not None}
-        self.per_depth = checks.flag("per_depth", late["per_depth"])
-        counted = checks.whole("operation_frames", late["operation_frames"])
-        self.operation_frames = min(counted, self.limits.max_frames)
+    run: Run
+    seed: int
+    limits: engine.Limits
+    jobs: list[engine.Job]
+    points: list[Point]
+    superseded: list[Point]
+    identity: dict
+    group, per_depth, operation_frames = "detectors", False, 0
+
+    def built(
+        self, links: dict[str, Link], device: torch.device, extra: dict[str, Entry] | None
+    ) -> tuple[dict[str, dict[str, nn.Module]], dict]:
+        """Each waveform's models by their labels, and the settings that identify each."""
+        run, link = self.run, next(iter(links.values()))
         torch.manual_seed(self.seed)
-        is_wanted = checks.flag("add_best_classical", late["add_best_classical"])
-        if is_wanted and interferers_among(link.receiver):
-            best = {"best_classical": shipped_config("detectors/best_classical")}
-            config["detectors"] = best | settings.group(run, "detectors")  # first, as the baseline
-        nodes, trained = settings.group(run, "detectors"), dict(extra or {})
+        nodes, trained = settings.group(run, self.group), dict(extra or {})
         if both := nodes.keys() & trained.keys():
             raise InputError(f"trained: the label {min(both)} is a detector's; choose another")
-        trained |= trained_of(run, link, {*nodes, *trained}, config.get("model"))
+        trained |= trained_of(run, link, {*nodes, *trained}, run.config.get("model"))
         models, described = {}, nodes | {name: entry.identity for name, entry in trained.items()}
         for waveform, own in links.items():
-            listed = settings.detectors_of(run, own.to(device))
+            listed = settings.detectors_of(run, own.to(device), self.group)
             for name, model in listed.items():
                 warn_if_never_loaded(name, model)
             for name, entry in trained.items():
-                label = entry.label(name, config, waveform)
+                label = entry.label(name, run.config, waveform)
                 listed[label], described[label] = entry.model, entry.identity
             models[waveform] = {name: model.to(device) for name, model in listed.items()}
-        estimator = settings.estimator_of(run, link)
-        changed = {"learned": ", ".join(learned)} if learned else {}
-        changed |= {"link_from": config["link_from"]} if config["link_from"] is not None else {}
-        title = Name.of(building.labelled(scenario.name, changed))
-        if config.get(SIR) is not None and len(interferers_among(link.receiver)) == 1:
-            title = title.without(SIR, [Name("")])  # at most the training had it
-        self.jobs = engine.plan(
-            str(title),
-            links,
-            models,
-            _grid(config, link),
-            config["ebn0_db"] is not None,
-            estimator and estimator.to(device),
-            None if config.get(SIR) is None else settings.decibels(SIR, config[SIR]),
-        )
-        self.points = [job.point for job in self.jobs]
-        self.superseded: list[Point] = []
-        self.identity: dict = link_identity(run, scenario, links) | {
-            "seed": self.seed,
-            "per_depth": self.per_depth or None,
-            "detectors": described,
-        }
+        return models, described
 
     def restore(self, folder: Path) -> None:
         """Take up the folder's counts. Points that are no longer asked for stay in the reports."""
@@ -201,6 +174,60 @@ class Comparison:
             )
 
 
+class Comparison(Study):
+    """Building one checks the whole config and writes nothing.
+
+    `extra` adds detectors that the config does not list, each with settings that identify it.
+    `learned` names the parts of the links that were just trained.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        scenario: Scenario,
+        links: dict[str, Link],
+        device: torch.device,
+        extra: dict[str, Entry] | None = None,
+        learned: Sequence[str] = (),
+    ) -> None:
+        config, link = run.config, next(iter(links.values()))
+        self.run, self.seed = run, checks.whole("seed", config["seed"], 0, 2**63)
+        self.limits = engine.Limits(config["min_frame_errors"], config["max_frames"])
+        if link.test_frames < self.limits.max_frames:
+            self.limits = replace(self.limits, max_frames=int(link.test_frames))
+        late = _LATE_DEFAULTS | {k: config[k] for k in _LATE_DEFAULTS if config[k] is not None}
+        self.per_depth = checks.flag("per_depth", late["per_depth"])
+        counted = checks.whole("operation_frames", late["operation_frames"])
+        self.operation_frames = min(counted, self.limits.max_frames)
+        is_wanted = checks.flag("add_best_classical", late["add_best_classical"])
+        if is_wanted and interferers_among(link.receiver):
+            best = {"best_classical": shipped_config("detectors/best_classical")}
+            config["detectors"] = best | settings.group(run, "detectors")  # first, as the baseline
+        models, described = self.built(links, device, extra)
+        estimator = settings.estimator_of(run, link)
+        changed = {"learned": ", ".join(learned)} if learned else {}
+        changed |= {"link_from": config["link_from"]} if config["link_from"] is not None else {}
+        title = Name.of(building.labelled(scenario.name, changed))
+        if config.get(SIR) is not None and len(interferers_among(link.receiver)) == 1:
+            title = title.without(SIR, [Name("")])  # at most the training had it
+        self.jobs = engine.plan(
+            str(title),
+            links,
+            models,
+            _grid(config, link),
+            config["ebn0_db"] is not None,
+            estimator and estimator.to(device),
+            None if config.get(SIR) is None else settings.decibels(SIR, config[SIR]),
+        )
+        self.points = [job.point for job in self.jobs]
+        self.superseded = []
+        self.identity = link_identity(run, scenario, links) | {
+            "seed": self.seed,
+            "per_depth": self.per_depth or None,
+            "detectors": described,
+        }
+
+
 def _grid(config: dict, link: Link) -> list[float]:
     if math.isinf(highest := link.highest_snr_db):
         return _asked_grid(config, link)
@@ -232,6 +259,7 @@ def link_identity(run: Run, scenario: Scenario, links: Mapping[str, Link]) -> di
     link = next(iter(links.values()))
     content = getattr(scenario.paths, "fingerprint", None)
     described = run.config["scenario"] | {"file content": content}
+    described["target order"] = list(link.scene.targets) if isinstance(link, Radar) else None
     described["recording content"] = getattr(link, "fingerprint", None)
     # Mappings compare equal in any order, but the order gives each user its streams.
     described["user order"] = list(getattr(scenario.paths, "user_names", ())) or None
@@ -265,17 +293,20 @@ def _revised(node: Any, *parts: object) -> Any:
 
 def report(folder: Path, points: list[Point], hyperparameters: dict, view: View) -> None:
     # Neither a closed pipe nor a full disk may take the other report with it.
+    is_radar = any(point.is_sensing for point in points)
     try:
         write_views(folder, points, hyperparameters, view)
     finally:
-        print(terminal_table(points, view.x))
-    if len({point.curve for point in points if point.counts.frames}) > 1:
+        print(sensing.terminal_table(points) if is_radar else terminal_table(points, view.x))
+    if not is_radar and len({point.curve for point in points if point.counts.frames}) > 1:
         print(f"\n{terminal_summary(view.summary(points), checked_columns(view.columns))}")
     # These are for copying, so they are kept short and never wrapped.
     place = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+    own = "ber.png is the figure, and ber.csv and ber_summary.csv have every number"
+    if is_radar:
+        own = "range_rmse.png and speed_rmse.png are the main figures, and sensing.csv has every number"
     print(
-        f"\nResults are in the folder {place}\n"
-        "  ber.png is the figure, and ber.csv and ber_summary.csv have every number.\n"
+        f"\nResults are in the folder {place}\n  {own}.\n"
         f"View them with: tensorboard --logdir {shlex.quote(str(place))}\n"
         "then open http://localhost:6006/?smoothing=0 (smoothing bends BER curves)"
     )

@@ -6,6 +6,7 @@ from afdm_torch.evaluation.storage import (
     COUNTS_FILE,
     POINTS_FILE,
     TABLE_FILE,
+    TABLE_FILES,
     Results,
     load_results,
 )
@@ -44,7 +45,7 @@ def _results_in(folder: Path, out: Path) -> dict[Path, Results]:
     places = {path.parent for name in (COUNTS_FILE, POINTS_FILE) for path in folder.rglob(name)}
     places |= {folder} if (folder / TABLE_FILE).exists() else set()
     # Other programs may have a points.json too.
-    places = {p for p in places if (p / COUNTS_FILE).exists() or (p / TABLE_FILE).exists()}
+    places = {p for p in places if any((p / name).exists() for name in (COUNTS_FILE, *TABLE_FILES))}
     found = {place: load_results(place) for place in places}
     if not found:
         raise InputError(f"{folder}: holds no run (no {COUNTS_FILE} in or below it)")

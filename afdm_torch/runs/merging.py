@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from afdm_torch.evaluation.points import IDEAL_HARDWARE, Curve, Point
-from afdm_torch.evaluation.storage import COUNTS_FILE, POINTS_FILE, TABLE_FILE, Results
+from afdm_torch.evaluation.storage import COUNTS_FILE, POINTS_FILE, TABLE_FILES, Results
 from afdm_torch.reports.charts import MEASURED_AXES
 from afdm_torch.reports.folder import View
+from afdm_torch.reports.quantities import quantities_of
 from afdm_torch.runs import gathering, run_folder, swept, trained_link
 from afdm_torch.runs.comparison import report
 from afdm_torch.runs.swept import Source
@@ -27,6 +28,7 @@ def merge(
     out = out or folders[0] / "merged"
     runs = gathering.gather(folders, out)
     sources = _sources(runs)
+    quantities_of(source.point for source in sources)  # which refuses a mix of kinds
     keys = [key.strip() for key in (x.split(",") if isinstance(x, str) else x or [])]
     is_set = any(name.endswith(".nmse_db") for source in sources for name in source.settings)
     is_measured = keys and keys[0] in MEASURED_AXES and not (keys[0] == "nmse_db" and is_set)
@@ -40,7 +42,7 @@ def merge(
     points = view.applied(_pooled(sources))
     if (out / COUNTS_FILE).exists():
         raise InputError(f"--out: {out} is a run's own folder; choose another")
-    if (out / TABLE_FILE).exists() and not overwrite:
+    if any((out / name).exists() for name in TABLE_FILES) and not overwrite:
         raise InputError(f"--out: {out} already holds results; choose another or --overwrite")
     with run_folder.claim(out, overwrite):
         Results(points, {}, sources=runs).save(out / POINTS_FILE)

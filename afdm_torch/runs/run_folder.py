@@ -13,8 +13,8 @@ import filelock
 import torch
 from omegaconf import OmegaConf
 
-from afdm_torch.evaluation.storage import COUNTS_FILE, POINTS_FILE, TABLE_FILE
-from afdm_torch.reports.folder import REPORT_FILES, asked_figures
+from afdm_torch.evaluation.storage import COUNTS_FILE, POINTS_FILE, SENSING_FILE, TABLE_FILES
+from afdm_torch.reports.folder import RADAR_REPORTS, REPORT_FILES, asked_figures
 from afdm_torch.runs import requeuing, sweeps
 from afdm_torch.runs.config import Run
 from afdm_torch.scenario import Scenario
@@ -59,6 +59,8 @@ def claim(
     except OSError as error:
         raise InputError(f"out: cannot write to the folder {folder} ({error.strerror})") from None
     try:
+        # In any other folder, files of these names may be the user's own.
+        more = [*more, *RADAR_REPORTS * (folder / SENSING_FILE).exists()]
         earlier = [folder / name for name in (*_RESULTS, *more) if (folder / name).exists()]
         if earlier and not (resume or overwrite):
             raise InputError(
@@ -67,9 +69,7 @@ def claim(
                 + "or replace it with overwrite=true"
             )
         # Without its state file, resuming would start afresh on top of finished results.
-        state, results = (
-            (_CHECKPOINT_FILE, {TABLE_FILE, *_TRAINED}) if trains else (COUNTS_FILE, {TABLE_FILE})
-        )
+        state, results = _CHECKPOINT_FILE if trains else COUNTS_FILE, {*TABLE_FILES, *_TRAINED}
         if resume and not (folder / state).exists() and results & {path.name for path in earlier}:
             raise InputError(f"cannot resume {folder}: it holds results but no {state}")
         # A file of this name may be the user's own, unless a training left it.

@@ -18,6 +18,7 @@ from afdm_torch.link import Link
 from afdm_torch.runs import unused_settings
 from afdm_torch.runs.config import Run
 from afdm_torch.scenario import Scenario, scenario_from
+from afdm_torch.sensing.radar import Radar
 from afdm_torch.support import building, checks
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.errors import about
@@ -118,20 +119,27 @@ def _chosen(run: Run, key: str, options: str) -> Mapping | None:
     return node
 
 
+def offered_by(link: Link) -> dict[str, Any]:
+    """What any model may ask for by name."""
+    offered = {"constellation": link.constellation, "n": link.waveform.n}
+    if isinstance(link, Radar):
+        return offered | {"max_delay": link.scene.max_delay, "max_doppler": link.scene.max_doppler}
+    return offered
+
+
 def build_model(key: str, node: object, link: Link, **told: object) -> nn.Module:
     """`told` is what a classical detector may ask for by name, and a learned one may not."""
-    offered = {"constellation": link.constellation, "n": link.waveform.n}
-    module = building.build(key, node, **offered, **told)
+    module = building.build(key, node, **offered_by(link), **told)
     if not isinstance(module, nn.Module):
         raise InputError(f"{key} must be a torch.nn.Module (got {type(module).__name__})")
     return module
 
 
-def detectors_of(run: Run, link: Link) -> dict[str, nn.Module]:
+def detectors_of(run: Run, link: Link, key: str = "detectors") -> dict[str, nn.Module]:
     stages = {"transmitter": link.transmitter, "receiver": link.receiver}
     return {
-        name: build_model(f"detectors.{name}", node, link, **stages)
-        for name, node in group(run, "detectors").items()
+        name: build_model(f"{key}.{name}", node, link, **stages)
+        for name, node in group(run, key).items()
     }
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from afdm_torch.kernels import runtime, unrolled
 from afdm_torch.receivers.feed import layer_llrs
+from afdm_torch.sensing.radar import Radar
 from afdm_torch.support.modules import evaluating
 from afdm_torch.training.module import Training
 
@@ -52,6 +53,8 @@ def has_small_tensors(training: Training) -> bool:
         return tensor.detach()
 
     recipe, link = training.recipe, training.link
+    if isinstance(link, Radar):
+        return False
     if recipe.batch_size * recipe.candidates * link.symbols_per_frame >= _WORTH_SHARING:
         return False
     counting = torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor)

@@ -9,7 +9,7 @@ from torch import nn
 from afdm_torch.link import Link
 from afdm_torch.runs import trained_link
 from afdm_torch.runs.config import Run
-from afdm_torch.runs.settings import as_overrides
+from afdm_torch.runs.settings import as_overrides, offered_by
 from afdm_torch.support import building, files
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.errors import about, warn
@@ -77,13 +77,13 @@ def _entry(run: Run, link: Link, entry: object, shared_model: object) -> tuple[s
         node = dict(shared_model)
     elif node is not None:
         _warn_of_unused_settings(node, weights)
-    offered = {"constellation": link.constellation, "n": link.waveform.n}
+    offered = offered_by(link)
     # What is code comes from the user's own node, and only if it is what was trained.
     code = {k: v for k, v in (node or {}).items() if building.has_nodes(v)}
     code = {k: v for k, v in code.items() if v == weights.header.arguments.get(k)}
     arguments = building.nested("model", code | changes, **offered)
     kind = building.locate("model", node["_target_"]) if node else None
-    model = loading.build_model(weights, link.constellation, kind, arguments, n=link.waveform.n)
+    model = loading.build_model(weights, offered.pop("constellation"), kind, arguments, **offered)
     _warn_of_another_transmitter(run, weights)
     loading.warn_if_link_differs(weights, link)
     own = loading.own_class(weights)

@@ -17,6 +17,7 @@ from torch import nn
 from torch.multiprocessing import ProcessRaisedException
 
 from afdm_torch.channels.paths import Paths
+from afdm_torch.constellations.constellation import Constellation
 from afdm_torch.evaluation.mistakes import ModelWarning
 from afdm_torch.evaluation.storage import COUNTS_FILE
 from afdm_torch.link import Link
@@ -31,9 +32,12 @@ from afdm_torch.receivers.estimators.then_detect import EstimateThenDetect
 from afdm_torch.receivers.neural.unfolded_joint import UnfoldedJoint
 from afdm_torch.runs import recorded, requeuing, run_folder, settings, threads
 from afdm_torch.runs.comparison import Comparison, link_identity
-from afdm_torch.runs.config import Run, with_default_groups
+from afdm_torch.runs.config import Run, shipped_config, with_default_groups
+from afdm_torch.runs.sensing import Sensing, radars_of
 from afdm_torch.runs.trained import Entry
 from afdm_torch.seeding import Split, batch_rng
+from afdm_torch.sensing.estimator import estimates_targets
+from afdm_torch.sensing.radar import Radar
 from afdm_torch.support import building, checks, cluster
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.errors import about
@@ -41,6 +45,7 @@ from afdm_torch.training import fit, link_parts
 from afdm_torch.training.checkpoints import CHECKPOINT_FILE, SaveEvery, read_checkpoint
 from afdm_torch.training.module import Diverged, Training
 from afdm_torch.training.recipe import default_snr_db
+from afdm_torch.training.sensing import DEFAULT_SNR_DB, RadarTraining
 from afdm_torch.training.vary import LinkRange
 from afdm_torch.waveforms.short_guard import ShortGuard
 from afdm_torch.weights import loading, saving
@@ -49,6 +54,7 @@ from afdm_torch.weights.file import WEIGHTS_FILE, Weights, fingerprint, read_wei
 _ML_JOINS_UP_TO_BITS = 16
 _RIVALS_ROUNDS = 3  # in which decisions improve the estimate; more gain little
 _COSMETIC = ("val_check_interval", "log_every_n_steps", "enable_progress_bar")
+_NOT_FOR_RADAR = "vary", "candidates", "snr_weight", "estimate_weight", "final_layers"
 _REQUEUE_REQUEST = ".requeue"  # a file, which reaches spawned ranks too
 _DECISIVE = ("model", "training", "learn", "seed", "optimizer", "scheduler", "loss", "callbacks")
 
@@ -60,7 +66,9 @@ def train(run: Run) -> nn.Module:
     for key in ("training", "trainer"):
         if not isinstance(config[key], dict):
             raise InputError(f"{key} must be a mapping; set its entries, as in {key}.name=value")
-    scenario, links = recorded.links_to_compare(run)
+    is_radar = _is_for_radar(run)
+    scenario, links = (radars_of if is_radar else recorded.links_to_compare)(run)
+    study = Sensing if is_radar else Comparison
     waveform_name, link = next(iter(links.items()))
     torch.manual_seed(seed)
     model = settings.build_model("model", config["model"], link)
@@ -72,7 +80,7 @@ def train(run: Run) -> nn.Module:
     with warnings.catch_warnings():
         # Trying the final comparison now spares a mistake in it from ending a long training.
         warnings.simplefilter("ignore", ModelWarning)
-        Comparison(run, scenario, links, torch.device("cpu"), rivals | {name: Entry(model, {})})
+        study(run, scenario, links, torch.device("cpu"), rivals | {name: Entry(model, {})})
 
     # How often validation runs matters only where something acts on it.
     steered = config["callbacks"] or "Plateau" in str(config["scheduler"])
@@ -106,7 +114,7 @@ def train(run: Run) -> nn.Module:
             loading.give_link(other, loading.link_tensors(link))
         weights = _store(run, name, model, link, learned, identity, bool(parts))
         entry = rivals | {weights.header.model: Entry(model, weights.identity(), weights.header)}
-        comparison = Comparison(_with(run, learned), scenario, links, device, entry, parts)
+        comparison = study(_with(run, learned), scenario, links, device, entry, parts)
         if parts:
             comparison.identity["link weights"] = fingerprint(weights.link_tensors)
             learned["link_from"] = str(run.out)
@@ -118,14 +126,30 @@ def train(run: Run) -> nn.Module:
     return model.eval()
 
 
+def _is_for_radar(run: Run) -> bool:
+    """If so, its estimators take the place of the detectors."""
+    config, node = run.config, run.config["model"]
+    target = building.locate("model", node["_target_"]) if building.is_node(node) else None
+    if not (estimates_targets(target) or settings.group(run, "estimators")):
+        return False
+    plain = shipped_config("train")["training"]
+    for key in (key for key in _NOT_FOR_RADAR if config["training"].get(key) != plain[key]):
+        raise InputError(f"training.{key} is not used with a radar; leave it out")
+    if config["loss"] != shipped_config("loss/cross_entropy"):
+        raise InputError("a radar's loss is its error in range and speed; leave loss out")
+    usual = {name: shipped_config(f"estimators/{name}") for name in ("cfar", "ml")}
+    config["estimators"], config["detectors"] = config["estimators"] or usual, {}
+    return True
+
+
 def _training(run: Run, model: nn.Module, link: Link) -> Training:
     config, recipe = run.config, run.config["training"]
     if recipe.get("snr_db") is None:
-        recipe["snr_db"] = default_snr_db(link)
+        recipe["snr_db"] = list(DEFAULT_SNR_DB) if isinstance(link, Radar) else default_snr_db(link)
     for key in recipe.keys() & inspect.signature(Training).parameters.keys():
         raise InputError(f"training.{key} is not a setting; write {key}=...")
     vary = recipe.get("vary")
-    return Training(
+    return (RadarTraining if isinstance(link, Radar) else Training)(
         _behind_estimator(run, model, link),
         link,
         loss=_loss(config["loss"], link),
@@ -223,7 +247,12 @@ def _store(
     arguments = building.defaults_of(building.locate("model", config["model"]["_target_"]))
     arguments.pop("n", None)
     arguments |= building.arguments_of(config["model"])
-    header = saving.header_of(model, name, arguments, link.constellation, **record)
+    points: Constellation | None = link.constellation
+    if isinstance(link, Radar):  # its estimators serve any constellation, and need their limits
+        named = inspect.signature(type(model)).parameters
+        limits = {k: v for k, v in settings.offered_by(link).items() if k in named and "max" in k}
+        points, arguments = None, arguments | limits | building.arguments_of(config["model"])
+    header = saving.header_of(model, name, arguments, points, **record)
     has_weights = parts or config["link_from"] is not None
     of_link = loading.link_tensors(link) if has_weights else {}
     Weights(path, replace(header, transmitter=learned), tensors, of_link).write()
@@ -250,7 +279,11 @@ def _model_name(run: Run, model: nn.Module) -> str:
     if type(model) in loading.MODELS.values():
         return saving.label_of(model)
     chosen = run.choices.get("model")
-    taken = {*settings.group(run, "detectors"), *loading.MODELS.keys() - run.own_options}
+    taken = {
+        *settings.group(run, "detectors"),
+        *settings.group(run, "estimators"),
+        *loading.MODELS.keys() - run.own_options,
+    }
     return type(model).__name__ if chosen is None or chosen in taken else chosen
 
 
@@ -280,6 +313,6 @@ def _classical_rivals(run: Run, model: nn.Module, link: Link) -> dict[str, Entry
 
 def _add_ml_if_feasible(run: Run, link: Link, model_name: str) -> None:
     bits = link.data_symbols * link.constellation.bits_per_symbol
-    if bits <= _ML_JOINS_UP_TO_BITS and model_name != "ml":
+    if bits <= _ML_JOINS_UP_TO_BITS and model_name != "ml" and not isinstance(link, Radar):
         detectors = run.config["detectors"] = settings.group(run, "detectors")
         detectors.setdefault("ml", {"_target_": "afdm_torch.MLDetector"})

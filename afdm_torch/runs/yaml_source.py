@@ -24,7 +24,7 @@ from omegaconf.errors import OmegaConfBaseException
 from afdm_torch.support import files
 from afdm_torch.support.errors import InputError
 
-LIST_GROUPS = ("detectors", "waveforms", "callbacks", "loggers")
+LIST_GROUPS = ("detectors", "estimators", "waveforms", "callbacks", "loggers")
 # After a list's name, the same files as a group of their own. Under one name, Hydra would let a
 # choice of the list replace what was added to it.
 ADDED = "/_added"

@@ -7,7 +7,7 @@ from afdm_torch.support.checks import InputError
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 HERTZ = {"hz": 1.0, "khz": 1e3}
-_SPEED_OF_LIGHT = 299_792_458
+SPEED_OF_LIGHT = 299_792_458
 # A value this near to a whole number is one that lost digits in a change of units.
 _WHOLE_WITHIN = 1e-4
 
@@ -19,7 +19,7 @@ def spacing_hz(subcarrier_spacing_khz: object) -> float:
 def max_doppler(speed_kmh: float, carrier_ghz: object, spacing: float, most: float) -> float:
     """In subcarrier spacings: `(speed / c) · carrier / spacing`, for a spacing in hertz."""
     carrier = 1e9 * checks.number("carrier_ghz", carrier_ghz, 1e-3, 1e3)
-    doppler = checks.number("speed_kmh", speed_kmh, 0) / 3.6 / _SPEED_OF_LIGHT * carrier / spacing
+    doppler = checks.number("speed_kmh", speed_kmh, 0) / 3.6 / SPEED_OF_LIGHT * carrier / spacing
     if doppler > most:
         raise InputError(
             f"the largest Doppler must be at most {most:g} subcarrier spacings (got "

@@ -173,8 +173,16 @@ class Training(lightning.LightningModule):
         snr_db = torch.from_numpy(rng.uniform(lowest, highest, count)).float().to(self.device)
         link = self.link if self.links is None else self.links.draw(rng)
         frames = link.transmit(link.draw(count, rng, Split.TRAIN)).at(snr_db)
+        loss = self.loss_on(frames, link, snr_db)
+        self.log("train/loss", loss, prog_bar=True)
+        self._last_loss = loss.detach()
+        # Scaling by a non-finite loss carries the news to every rank's gradient.
+        return loss * (1 + 0 * loss.detach())
+
+    def loss_on(self, frames: Frames, link: Link, snr_db: Tensor) -> Tensor:
+        recipe = self.recipe
         # Errors are rarer at high SNR, and would otherwise hardly steer the weights.
-        weights = 10 ** (recipe.snr_weight * (snr_db - highest) / 10)
+        weights = 10 ** (recipe.snr_weight * (snr_db - max(recipe.snr_db)) / 10)
         weights = weights / weights.mean()
         if recipe.candidates > 1:
             chosen, correction = self._favour_hard(frames, link, weights)
@@ -186,10 +194,7 @@ class Training(lightning.LightningModule):
         if recipe.estimate_weight:
             costs = [estimate_cost(own.taps, frames) for own in outputs]
             loss = loss + recipe.estimate_weight * torch.stack(costs).mean()
-        self.log("train/loss", loss, prog_bar=True)
-        self._last_loss = loss.detach()
-        # Scaling by a non-finite loss carries the news to every rank's gradient.
-        return loss * (1 + 0 * loss.detach())
+        return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         self._batches_in_step = 0
@@ -249,13 +254,17 @@ class Training(lightning.LightningModule):
             values["transmitter/pilot_share"] = share.item()
         return values
 
-    def _counts_on(self, link: Link, total: int) -> Counts:
-        counts, snr_db = Counts(), sum(self.recipe.snr_db) / len(self.recipe.snr_db)
+    def validation_batches(self, link: Link, total: int) -> Iterator[Any]:
+        snr_db = sum(self.recipe.snr_db) / len(self.recipe.snr_db)
         size = max(1, _VALIDATION_SYMBOLS_PER_BATCH // link.symbols_per_frame)
         for number, first in enumerate(range(0, total, size)):
             rng = batch_rng(self.seed, Split.VALIDATION, number)
             draw = link.draw(min(size, total - first), rng, Split.VALIDATION)
-            frames = link.transmit(draw).at(snr_db)
+            yield link.transmit(draw).at(snr_db)
+
+    def _counts_on(self, link: Link, total: int) -> Counts:
+        counts = Counts()
+        for frames in self.validation_batches(link, total):
             counts += measure(self.model, frames, link)
         if counts.ber > 0.4:
             warn_of_probabilities("the model", receive(self.model, frames, link).llr)

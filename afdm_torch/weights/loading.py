@@ -24,6 +24,7 @@ from afdm_torch.receivers.neural.unfolded_gec import UnfoldedGEC
 from afdm_torch.receivers.neural.unfolded_interference import UnfoldedInterference
 from afdm_torch.receivers.neural.unfolded_joint import UnfoldedJoint
 from afdm_torch.receivers.neural.unfolded_receiver import UnfoldedReceiver
+from afdm_torch.sensing.learned import LearnedTargetEstimator
 from afdm_torch.support import building
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.errors import warn
@@ -41,6 +42,7 @@ MODELS: dict[str, type[nn.Module]] = {
     "unfolded_joint": UnfoldedJoint,
     "unfolded_blind_gec": UnfoldedBlindGEC,
     "unfolded_interference": UnfoldedInterference,
+    "learned_targets": LearnedTargetEstimator,
 }
 _LEARNABLE_PARTS = ("waveform.precoder.", "transmitter.", "receiver.", "layout.learned_")
 

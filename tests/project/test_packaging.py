@@ -26,6 +26,7 @@ LAYERS = [
     ["frames"],
     ["link"],
     ["scenario", "receivers"],
+    ["sensing"],
     ["evaluation"],
     ["modem"],
     ["weights", "analysis", "reports"],

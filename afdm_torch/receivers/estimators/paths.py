@@ -1,6 +1,7 @@
 """Channel estimation as a few discrete paths."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from afdm_torch.operators.base import energy
 from afdm_torch.receivers.estimators.base import BasisEstimator
 from afdm_torch.receivers.estimators.basis import Basis
 from afdm_torch.receivers.estimators.likelihood import Likelihood, Posterior
+from afdm_torch.receivers.estimators.pursuit import pursue, ridge_solve, vertex
 from afdm_torch.support import checks, modes
 
 # Passes over the latest paths, after each new one. More part close Dopplers better, at a fit each.
@@ -46,7 +48,7 @@ class PathEstimator(BasisEstimator):
         cells = basis.delays * (2 * int(basis.max_doppler + 0.5) + 1)
         root = basis.even_root()
         even = seen.posterior(root)
-        paths = _pursue(seen, basis, self.threshold, self.max_paths or cells)
+        paths = _pursued(seen, basis, self.threshold, self.max_paths or cells)
         rest = seen.remainder(paths.mean, root)
         sparse = paths.evidence + rest.evidence > even.evidence
         return (
@@ -55,8 +57,7 @@ class PathEstimator(BasisEstimator):
         )
 
 
-def _pursue(seen: Likelihood, basis: Basis, threshold: float, most: int) -> Posterior:
-    """Frames leave as they run out of peaks."""
+def _pursued(seen: Likelihood, basis: Basis, threshold: float, most: int) -> Posterior:
     batch, unknowns = seen.matched.shape
     strength = basis.strength(seen.blocks(len(basis.powers)))
     # Paths too weak to be found are part of the error.
@@ -64,33 +65,59 @@ def _pursue(seen: Likelihood, basis: Basis, threshold: float, most: int) -> Post
     found = Posterior(
         torch.zeros_like(seen.matched), torch.ones_like(floor), torch.zeros_like(floor)
     )
-    frames = torch.arange(batch, device=floor.device)
     atoms, gains = seen.matched.new_zeros(batch, unknowns, 0), seen.matched.new_zeros(batch, 0)
     # A Doppler is one more real unknown beside the gain's two, and a place has its price too.
     freedom, cells = 1.5 if basis.fractional else 1, len(strength[0]) * (2 * basis.max_doppler + 1)
-
-    for count in range(1, most + 1):
-        atom, peak = _strongest(seen, basis, strength, (atoms * gains[:, None]).sum(2))
-        if count > 1 and checks.has_values(peak):
-            going = (peak > threshold).nonzero()[:, 0]
-            if len(going) == 0:
-                break
-            seen = Likelihood(seen.gram[going], seen.matched[going])
-            frames, strength, atoms, atom = (x[going] for x in (frames, strength, atoms, atom))
-        atoms = torch.cat([atoms, atom[..., None]], 2)
-        gains = _gains(seen, atoms)
-        for _ in range(_REFINEMENTS if count > 1 and basis.fractional else 0):
-            # Only the last few, or the number of fits would grow as count².
-            for path in range(max(0, count - _REFINED_PATHS), count):
-                others = (atoms * gains[:, None]).sum(2) - atoms[..., path] * gains[:, path, None]
-                atoms[..., path] = _strongest(seen, basis, strength, others)[0]
-                gains = _gains(seen, atoms)
-        mean, error, evidence = seen.posterior(atoms / count**0.5)
-        volume = torch.linalg.vecdot(mean, seen.matched).real - evidence
+    start = _PathSearch.of(basis, threshold, seen, strength, atoms, gains)
+    for count, (frames, search) in enumerate(pursue(start, most), 1):
+        mean, error, evidence = search.seen.posterior(search.atoms / count**0.5)
+        volume = torch.linalg.vecdot(mean, search.seen.matched).real - evidence
         price = (freedom - 1) * volume + count * math.log(cells) - math.lgamma(count + 1)
         found.mean[frames], found.evidence[frames] = mean, evidence - price
         found.error[frames] = freedom * error + floor[frames]
     return found
+
+
+@dataclass(frozen=True)
+class _PathSearch:
+    """A `Search` for paths at whole delays. `atom` is the one that would come next."""
+
+    basis: Basis
+    threshold: float
+    seen: Likelihood
+    strength: Tensor
+    atoms: Tensor
+    atom: Tensor
+    goes_on: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        basis: Basis,
+        threshold: float,
+        seen: Likelihood,
+        strength: Tensor,
+        atoms: Tensor,
+        gains: Tensor,
+    ) -> "_PathSearch":
+        atom, peak = _strongest(seen, basis, strength, (atoms * gains[:, None]).sum(2))
+        return cls(basis, threshold, seen, strength, atoms, atom, peak > threshold)
+
+    def __getitem__(self, frames: Tensor) -> "_PathSearch":
+        seen = Likelihood(self.seen.gram[frames], self.seen.matched[frames])
+        own = (part[frames] for part in (self.strength, self.atoms, self.atom, self.goes_on))
+        return _PathSearch(self.basis, self.threshold, seen, *own)
+
+    def extended(self) -> "_PathSearch":
+        seen, basis, atoms = self.seen, self.basis, torch.cat([self.atoms, self.atom[..., None]], 2)
+        gains, count = _gains(seen, atoms), atoms.shape[2]
+        for _ in range(_REFINEMENTS if count > 1 and basis.fractional else 0):
+            # Only the last few, or the number of fits would grow as count².
+            for path in range(max(0, count - _REFINED_PATHS), count):
+                others = (atoms * gains[:, None]).sum(2) - atoms[..., path] * gains[:, path, None]
+                atoms[..., path] = _strongest(seen, basis, self.strength, others)[0]
+                gains = _gains(seen, atoms)
+        return self.of(basis, self.threshold, seen, self.strength, atoms, gains)
 
 
 def _strongest(
@@ -105,9 +132,7 @@ def _strongest(
     if grid >= 3 and basis.fractional:
         # Between grid points: the vertex of a parabola through the scores, and the tone there.
         around = (cell % grid).clamp(1, grid - 2)[:, None] + torch.arange(-1, 2, device=cell.device)
-        low, middle, high = scores.flatten(1).gather(1, delay[:, None] * grid + around).unbind(1)
-        curve = (2 * middle - low - high).clamp_min(1e-30)
-        offset = ((high - low) / (2 * curve)).clamp(-1, 1)[:, None]
+        offset = vertex(*scores.flatten(1).gather(1, delay[:, None] * grid + around).split(1, 1))
         weights = torch.cat(
             [offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2], 1
         )
@@ -118,6 +143,5 @@ def _strongest(
 
 def _gains(seen: Likelihood, atoms: Tensor) -> Tensor:
     """`(Aᴴ·gram·A + K·I)⁻¹ Aᴴ·matched` for K atoms A: least squares, at unit mean power."""
-    eye = torch.eye(atoms.shape[2], dtype=atoms.dtype, device=atoms.device)
-    normal = atoms.mH @ seen.gram @ atoms + len(eye) * eye
-    return torch.linalg.solve_ex(normal, atoms.mH @ seen.matched[..., None]).result[..., 0]
+    normal, matched = atoms.mH @ seen.gram @ atoms, atoms.mH @ seen.matched[..., None]
+    return ridge_solve(normal, matched, atoms.shape[2])[..., 0]

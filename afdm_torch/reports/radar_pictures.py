@@ -1,0 +1,68 @@
+"""The range-speed map and the ambiguity function, with a panel for each waveform."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import matplotlib as mpl
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import nn
+
+from afdm_torch.reports import styles
+from afdm_torch.reports.figures import plain
+from afdm_torch.reports.maps import draw_map
+from afdm_torch.sensing.ambiguity import Map, Sidelobes, range_speed
+from afdm_torch.sensing.matching import estimated
+from afdm_torch.sensing.radar import Radar
+
+
+@torch.no_grad()
+def range_speed_figure(
+    radars: Mapping[str, Radar],
+    models: Mapping[str, nn.Module],
+    name: str,
+    snr_db: float,
+    seed: int,
+) -> Figure:
+    """Of the comparison's first frame. `models` has each waveform's estimator of this `name`."""
+    with _panels(radars) as (figure, panels):
+        for axes, (waveform, radar) in zip(panels, radars.items(), strict=True):
+            echoes, scene = radar(1, snr_db, seed), radar.scene
+            _draw(axes, range_speed(radar, echoes), ("Range (m)", "Speed (m/s)"))  # type: ignore[arg-type]
+            found = estimated(models[waveform], echoes, radar)  # type: ignore[arg-type]
+            for targets, label, look in (
+                (echoes.targets, "true", {"marker": "o", "markersize": 11, "fillstyle": "none"}),  # type: ignore[attr-defined]
+                (found, f"found by {name}", {"marker": "+", "markersize": 7}),
+            ):
+                delays, dopplers = (own[targets.found].cpu() for own in targets[:2])
+                places = delays * scene.metres, dopplers * scene.metres_per_second
+                axes.plot(*places, linestyle="none", color="red", label=plain(label), **look)
+            axes.set_title(plain(f"{waveform}: matched filter at an SNR of {snr_db:g} dB"))
+        panels[0].legend(loc="upper right")
+    return figure
+
+
+def ambiguity_figure(found: Mapping[str, tuple[Map, Sidelobes]]) -> Figure:
+    with _panels(found) as (figure, panels):
+        for axes, (waveform, (own, levels)) in zip(panels, found.items(), strict=True):
+            _draw(axes, own, ("Difference in range (m)", "Difference in speed (m/s)"))
+            axes.set_title(
+                f"{plain(waveform)}: peak sidelobe {levels.peak_db:.1f} dB. On whole cells, peak "
+                f"{levels.peak_on_cells_db:.1f} dB and integrated {levels.integrated_db:.1f} dB"
+            )
+    return figure
+
+
+@contextmanager
+def _panels(names: Mapping[str, object]) -> Iterator[tuple[Figure, list[Axes]]]:
+    settings: dict = styles.usable(None, " ".join(names)) | {"axes.grid": False}
+    figure = styles.StyledFigure(settings)
+    with mpl.rc_context(settings):
+        figure.set_size_inches(8, 0.4 + 2.8 * len(names))
+        yield figure, list(figure.subplots(len(names), squeeze=False)[:, 0])
+
+
+def _draw(axes: Axes, own: Map, labels: tuple[str, str]) -> None:
+    ranges, speeds, powers = (part.cpu().numpy() for part in own)
+    draw_map(axes, ranges, speeds, powers, labels)

@@ -1,0 +1,19 @@
+# @package _global_
+# A learned estimator near the threshold SNR, where noise may outdo the echo.
+defaults:
+  - override /scenario: radar
+  - override /model: learned_targets
+  - override /estimators: [cfar, ml, ml_told]
+
+model:
+  count: 1
+  echo_power: 1
+  amplifier: false
+snr_db: "-18:2:-6"
+max_frames: 8000
+training:
+  snr_db: [-17, -9]
+  batch_size: 256
+  learning_rate: 0.002
+trainer:
+  max_steps: 1000
