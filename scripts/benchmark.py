@@ -27,14 +27,17 @@ import afdm_torch as at
 from afdm_torch.coding import LDPC
 from afdm_torch.evaluation import compare
 from afdm_torch.evaluation.engine import LEAST_ARRAY_BATCH
+from afdm_torch.operators.base import energy
 from afdm_torch.reports.tables import aligned
+from afdm_torch.sensing import Radar
+from afdm_torch.sensing.sounding import Sounding
 
 SNR_DB = 10
 NOISE_VAR = 10 ** (-SNR_DB / 10)
 SYMBOLS_PER_CALL = 2**18
 CODE_LENGTH, WATERFALL_DB, DECODERS = 1024, 1.5, ("bp", "min_sum")
 PARTS = ["sionna", "scaling", "memory", "antennas-sionna", "antennas-scaling", "antennas-memory"]
-PARTS += ["decoder", "long-sionna", "modem", "modem-memory", *checkouts.PARTS]
+PARTS += ["decoder", "long-sionna", "modem", "modem-memory", "sensing", *checkouts.PARTS]
 
 
 @dataclass
@@ -301,6 +304,37 @@ def modem_memory() -> str:
     return aligned([["afdm-receive", "peak memory, MB"], [f"{size / 1e9:.1f} GB of cf32", peak]])
 
 
+def against_dense_grid(rounds: int) -> str:
+    """The grid's step is the bound's deviation, at which it adds 4% to the RMSE."""
+    radar = Radar(at.load_scenario("radar"))
+    echoes, waveform, scene = radar(4096, SNR_DB, seed=0), radar.waveform, radar.scene
+    step = float(echoes.bound.mean().sqrt())
+    delays = torch.arange(0, scene.max_delay, step)
+    dopplers = torch.arange(-scene.max_doppler, scene.max_doppler, step)
+    ml = at.TargetEstimator(scene.max_delay, scene.max_doppler)
+
+    def ours(frames: int) -> Tensor:
+        return ml(echoes.y[:frames], echoes.x[:frames], waveform, NOISE_VAR).places[..., 0]
+
+    def dense(frames: int) -> Tensor:
+        sounding = Sounding.of(waveform.modulate(echoes.x[:frames, None]), waveform.n)
+        received, cells = waveform.to_time(echoes.y[:frames]), []
+        for one in (slice(k, k + 1) for k in range(frames)):
+            cells.append(energy(sounding[one].matched(received[one], delays, dopplers).mT).argmax())
+        cell = torch.stack(cells)
+        return torch.stack([delays[cell % len(delays)], dopplers[cell // len(delays)]], 1)
+
+    works = Work(4096, partial(ours, 4096)), Work(8, partial(dense, 8))
+    *times, ratios = race(*works, rounds)
+    rows = [["radar", "frames/s", "RMSE over the bound, on 400 frames"]]
+    names = "ml", f"a grid of {len(delays):,} x {len(dopplers):,}"
+    for name, estimate, seconds in zip(names, (ours, dense), times, strict=True):
+        rmse = (estimate(400) - echoes.targets.places[:400, :, 0]).square().mean().sqrt()
+        rows.append([name, f"{1 / seconds:,.0f}", f"{rmse / step:.2f}"])
+    spread = f"{min(ratios):.0f} to {max(ratios):.0f}"
+    return f"{aligned(rows)}\nml is {statistics.median(ratios):.0f} times as fast ({spread})"
+
+
 def peak_memory(changes: list[str], frame_counts: list[int]) -> str:
     rows = [[" ".join(["afdm-compare", *changes]), "peak memory, MB"]]
     for frames in frame_counts:
@@ -338,6 +372,7 @@ def main() -> None:
         "long-sionna": lambda: long_against_sionna(rounds),
         "modem": lambda: modem_speed(rounds),
         "modem-memory": modem_memory,
+        "sensing": lambda: against_dense_grid(rounds),
     }
     parts |= {name: partial(part, folders, rounds) for name, part in checkouts.PARTS.items()}
     with torch.no_grad():

@@ -19,7 +19,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests" / "helpers"))
 import radio  # noqa: E402
 
 _AT_ONCE, _LATE = 250, 200
-LOSS_GRID = 7.0, 7.5, 8.0, 8.5, 9.0
+LOSS_GRID = 7.5, 8.0, 8.5, 9.0, 14.0
 
 
 def delivered(packets: list, payloads: list[bytes], starts: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ _ROOMS = (
     "interference",
     "coding",
     "receivers",
+    "sensing",
     "evaluation",
     "training",
     "runs",

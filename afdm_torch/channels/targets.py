@@ -121,7 +121,7 @@ class Scene:
             self.max_doppler = max_speed_mps / self.metres_per_second
 
     def draw(self, batch: int, rng: np.random.Generator) -> Targets:
-        """In double precision. The strongest echo has a gain of size 1, and all phases are random."""
+        """In double precision. The strongest gain has the size 1, and all phases are random."""
         drawn: dict[str, np.ndarray] = {}
         for name, own in self.targets.items():
             spans = (
@@ -132,7 +132,9 @@ class Scene:
                 (0, 2 * np.pi),
                 (0, 2 * np.pi),
             )
-            metres, speed, power_db, cells, way, phase = (rng.uniform(*k, batch) for k in spans)
+            metres, speed, power_db, cells, way, phase = (
+                rng.uniform(a, b, batch) for a, b in spans
+            )
             place = np.stack([metres / self.metres, speed / self.metres_per_second])
             if own.beside is not None:
                 place = drawn[own.beside][:2] + cells * [np.cos(way), self.cell * np.sin(way)]

@@ -134,7 +134,7 @@ def _point(row: dict) -> Point:
 
 
 def _target_counts(stored: dict) -> Any:
-    errors = {name: Errors(**stored[name]) for name in ("range", "speed")}
+    errors: dict = {name: Errors(**stored[name]) for name in ("range", "speed")}
     users = {name: _target_counts(own) for name, own in stored.get("users", {}).items()}
     sums = {name: value for name, value in stored.items() if name not in (*errors, "users")}
     # Only a bound can be infinite.

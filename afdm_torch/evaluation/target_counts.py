@@ -90,7 +90,7 @@ class TargetCounts:
 
     @property
     def detection_interval(self) -> tuple[float, float]:
-        """As if a frame's targets were all found or missed together, which errs on the wide side."""
+        """As if a frame's targets were found or missed together, which errs on the wide side."""
         return clopper_pearson(self.detection_rate * self.frames, self.frames)
 
     @property
@@ -127,7 +127,7 @@ def measure_targets(model: nn.Module, echoes: Echoes, radar: Radar, *_: object) 
         errors = (Errors(*row) for row in torch.stack(sums, 2).sum(0).tolist())
         events = detected, ~pairs.is_near[:, some], pairs.false_targets > 0
         numbers = len(own), detected.numel(), *(int(event.sum()) for event in events), seconds
-        return TargetCounts(*numbers, *errors, **more)  # type: ignore[arg-type, call-arg]
+        return TargetCounts(*numbers, *errors, **more)  # type: ignore[arg-type]
 
     names = list(scene.targets) if len(scene.targets) > 1 else []
     return count(slice(None), users={name: count(slice(k, k + 1)) for k, name in enumerate(names)})

@@ -28,6 +28,7 @@ from afdm_torch.support import checks
 from afdm_torch.support.checks import InputError
 
 MEASURED_AXES = "snr_db", "ebn0_db", "nmse_db"
+_BOUND = "Cramér-Rao bound"
 _MOST_LEVELS = 4  # more would crowd a figure
 _NAMES = {
     "snr_db": "SNR (dB)",
@@ -115,7 +116,7 @@ def chart_of(
 
     Against a setting there is a line for each of `snr_db`.
     """
-    curves = by_curve(with_bounds(sir_axis.placed(points, x), quantity.bound))
+    curves = by_curve(with_bounds(sir_axis.placed(points, x)))
     # Numbered before any is left out, so that a curve has one colour in all of a run's figures.
     dashes = dashes_of(colours := colours_of(curves))
     shared = [point for own in curves.values() for point in own]
@@ -210,15 +211,14 @@ def axis_label(key: str) -> str:
     return _NAMES.get(name) or (words[:1].upper() + words[1:]).replace("_", " ")
 
 
-def with_bounds(points: list[Point], name: str | None) -> list[Point]:
-    """And a curve of this name for each link, from whichever estimator saw the most frames."""
+def with_bounds(points: list[Point]) -> list[Point]:
+    """And a curve for each radar's bound, from whichever estimator saw the most frames."""
     bounds: dict[tuple, Point] = {}
-    for point in sorted(points, key=lambda own: own.counts.frames) if name else ():
-        curve = point.curve._replace(detector=str(name))
+    for point in (point for point in points if point.is_sensing):
+        curve = point.curve._replace(detector=_BOUND)
         own = replace(point, curve=curve, is_bound=True, label=None, colour=None, revision="")
-        bounds[own.place] = own
-    links = list(dict.fromkeys(point.curve._replace(detector=str(name)) for point in points))
-    return [*points, *sorted(bounds.values(), key=lambda own: links.index(own.curve))]
+        bounds[own.place] = max(bounds.get(own.place, own), own, key=lambda p: p.counts.frames)
+    return [*points, *bounds.values()]
 
 
 def _parts(

@@ -17,7 +17,6 @@ class Quantity(NamedTuple):
         is_sum: whether the users' values add up to the link's.
         against_sir: whether its points have the SIR in the SNR's place.
         is_of_whole: whether the users or targets have no values of their own.
-        bound: the name of the bound that it has, and that is its value for a point that is one.
         doubt: what the points that are in doubt rest on.
     """
 
@@ -31,7 +30,6 @@ class Quantity(NamedTuple):
     against_sir: bool = False
     is_linear: bool = False
     is_of_whole: bool = False
-    bound: str | None = None
     doubt: str = f"fewer than {ENOUGH_FRAME_ERRORS} frames in error"
 
     @property
@@ -106,7 +104,6 @@ def _rmse(of: str, unit: str) -> Quantity:
         lambda p: _of_radar(p).bound(of) if p.is_bound else _of_radar(p).rmse(of),
         lambda p: (_of_radar(p).bound(of),) * 2 if p.is_bound else _of_radar(p).rmse_interval(of),
         is_in_doubt=lambda p: not p.is_bound and _of_radar(p).rests_on_few(of),
-        bound="Cramér-Rao bound",
         doubt="a few large errors",
     )
 
@@ -116,13 +113,13 @@ OF_RADAR = {
     "speed_rmse": _rmse("speed", "m/s"),
     "detection": Quantity(
         "Share of targets detected",
-        lambda p: _of_radar(p).detection_rate,
+        lambda p: None if p.is_bound else _of_radar(p).detection_rate,
         lambda p: _of_radar(p).detection_interval,
         is_linear=True,
     ),
     "false_alarms": Quantity(
         "Share of frames with a false target",
-        lambda p: _of_radar(p).false_alarm_rate,
+        lambda p: None if p.is_bound else _of_radar(p).false_alarm_rate,
         lambda p: _of_radar(p).false_alarm_interval,
         is_of_whole=True,
     ),

@@ -25,21 +25,20 @@ def range_speed_figure(
     snr_db: float,
     seed: int,
 ) -> Figure:
-    """Of the comparison's first frame. `models` has each waveform's estimator of this `name`."""
+    """Of one frame. `models` has each waveform's estimator of this `name`."""
     with _panels(radars) as (figure, panels):
         for axes, (waveform, radar) in zip(panels, radars.items(), strict=True):
             echoes, scene = radar(1, snr_db, seed), radar.scene
-            _draw(axes, range_speed(radar, echoes), ("Range (m)", "Speed (m/s)"))  # type: ignore[arg-type]
-            found = estimated(models[waveform], echoes, radar)  # type: ignore[arg-type]
-            for targets, label, look in (
-                (echoes.targets, "true", {"marker": "o", "markersize": 11, "fillstyle": "none"}),  # type: ignore[attr-defined]
-                (found, f"found by {name}", {"marker": "+", "markersize": 7}),
-            ):
+            _draw(axes, range_speed(radar, echoes), ("Range (m)", "Speed (m/s)"))
+            found = estimated(models[waveform], echoes, radar)
+            for targets, label, marker in (echoes.targets, "true", "o"), (found, name, "+"):
                 delays, dopplers = (own[targets.found].cpu() for own in targets[:2])
                 places = delays * scene.metres, dopplers * scene.metres_per_second
-                axes.plot(*places, linestyle="none", color="red", label=plain(label), **look)
+                axes.plot(
+                    *places, f"r{marker}", markersize=10, fillstyle="none", label=plain(label)
+                )
             axes.set_title(plain(f"{waveform}: matched filter at an SNR of {snr_db:g} dB"))
-        panels[0].legend(loc="upper right")
+        figure.legend(handles=panels[0].lines, loc="outside upper right", ncols=2, frameon=False)
     return figure
 
 

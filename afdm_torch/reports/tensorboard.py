@@ -60,7 +60,7 @@ def write_events(
         for name, own in _SECTIONS.items()
         if name in known
     }
-    points = with_bounds(list(points), next(iter(known.values())).bound)
+    points = with_bounds(list(points))
     taken = {"report"}
     for name, own in _runs(points):
         while name.casefold() in taken:
@@ -98,7 +98,7 @@ def _write_curve(
     axis = f"vs {quantity.axis.replace('/', '')} (step = {step_db:g} dB)"
     for point in points:
         value, step = quantity.value(point), round(quantity.position(point) / step_db)
-        if value is None or (point.is_sensing and point.is_bound and not quantity.bound):
+        if value is None:
             continue
         if quantity.interval is None or quantity.is_linear:
             writer.add_scalar(f"{section}/{quantity.label} {axis}", value, step)

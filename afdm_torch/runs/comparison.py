@@ -304,7 +304,7 @@ def report(folder: Path, points: list[Point], hyperparameters: dict, view: View)
     place = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     own = "ber.png is the figure, and ber.csv and ber_summary.csv have every number"
     if is_radar:
-        own = "range_rmse.png and speed_rmse.png are the main figures, and sensing.csv has every number"
+        own = "range_rmse.png is the main figure, and sensing.csv has every number"
     print(
         f"\nResults are in the folder {place}\n  {own}.\n"
         f"View them with: tensorboard --logdir {shlex.quote(str(place))}\n"

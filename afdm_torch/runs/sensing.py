@@ -106,7 +106,7 @@ def _try(model: nn.Module, radar: Radar) -> None:
                 f"it searches up to {name}={getattr(model, name):g}, and this radar to {limit:g}. "
                 f"For stored weights, write 'trained=[{{weights:PATH,{name}:{limit!r}}}]'"
             )
-    measure_targets(model, radar(1, 20.0, seed=0), radar)  # type: ignore[arg-type]
+    measure_targets(model, radar(1, 20.0, seed=0), radar)
 
 
 def _job(curve: Curve, snr_db: float, radar: Radar, model: nn.Module) -> engine.Job:

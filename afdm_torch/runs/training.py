@@ -45,7 +45,6 @@ from afdm_torch.training import fit, link_parts
 from afdm_torch.training.checkpoints import CHECKPOINT_FILE, SaveEvery, read_checkpoint
 from afdm_torch.training.module import Diverged, Training
 from afdm_torch.training.recipe import default_snr_db
-from afdm_torch.training.sensing import DEFAULT_SNR_DB, RadarTraining
 from afdm_torch.training.vary import LinkRange
 from afdm_torch.waveforms.short_guard import ShortGuard
 from afdm_torch.weights import loading, saving
@@ -145,11 +144,11 @@ def _is_for_radar(run: Run) -> bool:
 def _training(run: Run, model: nn.Module, link: Link) -> Training:
     config, recipe = run.config, run.config["training"]
     if recipe.get("snr_db") is None:
-        recipe["snr_db"] = list(DEFAULT_SNR_DB) if isinstance(link, Radar) else default_snr_db(link)
+        recipe["snr_db"] = default_snr_db(link)
     for key in recipe.keys() & inspect.signature(Training).parameters.keys():
         raise InputError(f"training.{key} is not a setting; write {key}=...")
     vary = recipe.get("vary")
-    return (RadarTraining if isinstance(link, Radar) else Training)(
+    return fit.training_for(link)(
         _behind_estimator(run, model, link),
         link,
         loss=_loss(config["loss"], link),

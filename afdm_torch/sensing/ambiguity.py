@@ -13,6 +13,7 @@ from afdm_torch.sensing.sounding import Sounding
 _FINE = 8  # points in a cell
 _MOST_POINTS = 513  # along an axis
 _DRAWN_SYMBOLS = 2**15
+_NONE = 1e-10  # rounding leaves less than this
 
 
 class Map(NamedTuple):
@@ -30,11 +31,13 @@ class Sidelobes(NamedTuple):
         peak_db: each frame's highest, more than a cell away from the peak.
         peak_on_cells_db: the same at whole cells, where an ideal frame has none.
         integrated_db: the sum over those whole cells.
+        equal_speed_db: the mean over those of them that differ only in range. -100 is none.
     """
 
     peak_db: float
     peak_on_cells_db: float
     integrated_db: float
+    equal_speed_db: float
 
 
 @torch.no_grad()
@@ -74,9 +77,9 @@ def ambiguity(radar: Radar, seed: int = 0) -> tuple[Map, Sidelobes]:
     fine = _axis(scene.max_delay, 1, own), _axis(reach, scene.cell, own)
     whole = _axis(scene.max_delay, 1, own, 1), _axis(reach, scene.cell, own, 1)
     between, on_cells = beyond_peak(*fine), beyond_peak(*whole)
-    means = (
-        k.mean().clamp_min(1e-12) for k in (between.amax(1), on_cells.amax(1), on_cells.sum(1))
-    )
+    at_rest = on_cells.view(count, len(whole[0]), -1)[:, : len(whole[0]) // 2, len(whole[1]) // 2]
+    levels = between.amax(1), on_cells.amax(1), on_cells.sum(1), at_rest
+    means = (own.mean().clamp_min(_NONE) for own in levels)
     shown = fine[0] * scene.metres, fine[1] * scene.metres_per_second, powers(slice(1), *fine)[0]
     return Map(*shown), Sidelobes(*(10 * float(mean.log10()) for mean in means))
 

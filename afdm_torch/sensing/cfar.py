@@ -1,7 +1,7 @@
 """The baseline of the papers: a matched filter on a grid, and a constant false-alarm rate."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -18,9 +18,10 @@ class CFAREstimator(Estimator):
     """Reports the peaks that stand out of the cells around them (cell-averaging CFAR).
 
     It refines nothing and takes no echo out, so the grid sets its error, and a strong target's
-    sidelobes hide a weak one. It measures the noise itself. Other arguments are `TargetEstimator`'s.
+    sidelobes hide a weak one. It measures the noise itself.
 
     Args:
+        max_delay, max_doppler, most, false_alarm_rate, transmitter: as in `TargetEstimator`.
         oversampling: the grid's points in a cell, along each axis.
         guard, training: the cells on each side of a peak that are skipped, and then averaged.
     """
@@ -52,7 +53,7 @@ class CFAREstimator(Estimator):
         matched = sounding.matched(received, delays, dopplers)
         powers = energy(matched)
 
-        def around(pool: nn.Module, reach: int) -> Tensor:
+        def around(pool: Callable[..., Tensor], reach: int) -> Tensor:
             inner = powers[:, margin - reach :, margin - reach :]
             return pool(inner, 2 * reach + 1, 1)[:, : last + 1, : 2 * half + 1].flatten(1)
 

@@ -81,7 +81,7 @@ def _checked(
     shapes = [list(own.shape) if isinstance(own, Tensor) else own for own in parts]
     if not all(isinstance(own, Tensor) and own.shape == (len(x), gains.shape[-1]) for own in parts):
         raise InputError(
-            f"delays, dopplers and gains must be tensors of shape [{len(x)}, targets] (got {shapes})"
+            f"delays, dopplers and gains must be tensors [{len(x)}, targets] (got {shapes})"
         )
     inside = (delays >= 0) & (delays <= waveform.prefix)
     checks.require(inside, f"delays must lie within the prefix, from 0 to {waveform.prefix}")

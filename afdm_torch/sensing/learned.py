@@ -75,7 +75,7 @@ class LearnedTargetEstimator(TargetEstimator):
         if sounding.spectra.requires_grad:
             places = places + _following(first, sounding, found)
         deviations = _deviations(first, found)
-        features = _features(first, found, deviations).to(self.network[0].weight.dtype)
+        features = _features(first, found, deviations).to(next(self.network.parameters()).dtype)
         moves = self.network(features).to(places.dtype).view(len(places), 3, self.most)
         pull = moves[:, 2:].tanh() * (deviations / _WIDEST) * (first.fit.places - found.places)
         places = places + pull + moves[:, :2] * deviations * cells

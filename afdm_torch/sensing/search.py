@@ -65,8 +65,8 @@ def evenly(low: float, high: float, step: float, like: Tensor) -> Tensor:
 def threshold(extents: Tensor, rate: float) -> Tensor:
     """The level T that the matched filter's peak passes with this chance, if there is only noise.
 
-    `extents` are the region's sides times the `spreads`, a and b. The chance is close to the mean
-    Euler characteristic of the part above T (Worsley, 1994):
+    `extents` are the region's sides times the `spreads`, a and b. The number of peaks above T
+    is nearly Poisson. Its mean is the Euler characteristic of a χ² field (Worsley, 1994):
 
         e^-T · (1 + (a + b)·√(T/π) + a·b·(2T - 1)/2π).
     """
@@ -74,7 +74,7 @@ def threshold(extents: Tensor, rate: float) -> Tensor:
     for _ in range(6):
         peaks = extents.sum(1) * (level / math.pi).sqrt()
         peaks = 1 + peaks + extents.prod(1) * (2 * level - 1).clamp_min(0) / (2 * math.pi)
-        level = (peaks / rate).log()
+        level = (peaks / -math.log1p(-rate)).log()
     return level
 
 

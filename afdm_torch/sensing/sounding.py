@@ -123,7 +123,7 @@ class Sounding:
         return 2 * math.pi * torch.stack(widths, 1).sqrt()
 
     def _with_slopes(self, places: Tensor) -> Tensor:
-        """`[batch, 3 · targets, samples]`: the echoes, then their slopes in delay and in Doppler."""
+        """`[batch, 3 · targets, samples]`: the echoes, and their slopes in delay and Doppler."""
         spectra, times = self._delayed(places), self._times()
         both = torch.stack([spectra, spectra * (-2j * math.pi * self._frequencies())], 1)
         both = torch.fft.ifft(both)[..., -self.n :] * _tone(-places[:, 1:, :, None, None] * times)

@@ -16,6 +16,7 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from afdm_torch.link import Link
+from afdm_torch.sensing.radar import Radar
 from afdm_torch.support import building, checks, cluster
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.modules import mark_trained
@@ -23,6 +24,7 @@ from afdm_torch.training.callbacks import Progress
 from afdm_torch.training.checkpoints import SafeCheckpointIO, read_checkpoint
 from afdm_torch.training.loggers import CSVLogger
 from afdm_torch.training.module import Training
+from afdm_torch.training.sensing import RadarTraining
 
 DEFAULT_OPTIONS = {
     "max_steps": 2000,
@@ -65,10 +67,14 @@ def train(
         settings: those of `Training`, such as `snr_db`, `batch_size`, `optimizer` and `learn`.
     """
     options = DEFAULT_OPTIONS | {"max_steps": checks.whole("steps", steps, 1)} | dict(trainer or {})
-    training = Training(model, link, **settings)
+    training = training_for(link)(model, link, **settings)
     with torch.random.fork_rng(devices=[]):
         fit(make_trainer(options, callbacks, loggers), training)
     return model.eval()
+
+
+def training_for(link: Link) -> type[Training]:
+    return RadarTraining if isinstance(link, Radar) else Training
 
 
 def make_trainer(

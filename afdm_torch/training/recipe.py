@@ -10,6 +10,7 @@ from afdm_torch.channels.taps import Taps
 from afdm_torch.frames import Frames
 from afdm_torch.link import Link
 from afdm_torch.operators.base import mean_energy
+from afdm_torch.sensing.radar import Radar
 from afdm_torch.support import checks
 from afdm_torch.support.checks import InputError
 
@@ -18,6 +19,8 @@ _WATERFALL_DB = {1: (5, 18), 2: (7, 13), 4: (15, 22), 6: (22, 30), 8: (28, 38), 
 
 
 def default_snr_db(link: Link) -> list[int]:
+    if isinstance(link, Radar):
+        return [-10, 10]
     bits_per_symbol = link.constellation.bits_per_symbol
     if link.code is not None:
         # On paths21 the BLER falls about 10·rate dB above Shannon's limit.

@@ -12,7 +12,6 @@ from afdm_torch.sensing.radar import Radar
 from afdm_torch.support.modules import evaluating
 from afdm_torch.training.module import Training
 
-DEFAULT_SNR_DB = [-10, 10]
 _FRAMES_PER_GROUP = 64
 
 

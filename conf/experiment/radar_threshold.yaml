@@ -5,6 +5,11 @@ defaults:
   - override /model: learned_targets
   - override /estimators: [cfar, ml, ml_told]
 
+scenario:  # the target can be anywhere, so that the learned one has no smaller region to find
+  name: radar_threshold
+  radar:
+    targets:
+      car: {range_m: [0, 702], speed_mps: [-90, 90]}
 model:
   count: 1
   echo_power: 1

@@ -96,7 +96,7 @@ def test_the_api_page_lists_every_exported_name():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("program", ["compare", "train", "analyze", "send", "receive"])
+@pytest.mark.parametrize("program", ["compare", "train", "analyze", "send", "receive", "sense"])
 def test_help_explains_every_setting_of_every_choice(program, command, capsys):
     with pytest.raises(SystemExit):
         command(program, "--help")

@@ -14,7 +14,7 @@ def run(code, *arguments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["analyze", "check", "compare", "merge", "receive", "send", "train"]
+    "name", ["analyze", "check", "compare", "merge", "receive", "send", "sense", "train"]
 )
 def test_help_loads_nothing_heavy(name):
     code = f"""

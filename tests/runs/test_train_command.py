@@ -22,7 +22,7 @@ SMALL = (
     *("snr_db=10", "max_frames=16", "operation_frames=0"),
 )
 SHALLOW = *SMALL, "model.training_layers=3", "model.layers=3"
-COMPARED = "paper_", "eva_28ghz"
+COMPARED = "paper_", "eva_28ghz", "radar_"  # the last are run with the radar's tests
 EXPERIMENTS = sorted(path.stem for path in (files.shipped_folder("conf") / "experiment").iterdir())
 
 OWN_MODEL = """
