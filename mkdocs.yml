@@ -55,6 +55,12 @@ nav:
       - own-detector.md
       - own-step.md
       - training.md
+  - Real samples:
+      - radios.md
+      - packets.md
+  - Sensing:
+      - sensing.md
+      - sensing-trades.md
   - Results:
       - analysis.md
       - paper.md

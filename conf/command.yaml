@@ -25,5 +25,6 @@ hydra:
     header: ""
     footer: |-
       A scenario also takes precoder, transmitter and receiver (your own modules, or afdm_torch.hardware),
-      tx_antennas, rx_antennas, tx_correlation, rx_correlation, users, access, pilot_share and pilot_spacing.
+      tx_antennas, rx_antennas, tx_correlation, rx_correlation, users, access, pilot_share, pilot_spacing,
+      pulse, null_symbols, subcarrier_spacing_khz, audio_carrier_hz and radar.
       Any group's choice can be the path of a YAML file. Add a choice to --help to see its settings.

@@ -16,6 +16,8 @@ from reference import ROOT
 
 import afdm_torch as at
 from afdm_torch.cli.explaining import explained
+from afdm_torch.runs.comparison import Study
+from afdm_torch.runs.sensing import Sensing
 
 PAGES = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem
@@ -80,6 +82,16 @@ def test_the_manuals_own_recipe_trains(command, tables_only):
     follow("training", command)
     assert "validation/loss" in Path("focal/metrics.csv").read_text()
     assert table("roads")[0]["scenario"] == "roads"
+
+
+@pytest.mark.slow
+def test_the_manuals_own_estimator_trains_and_senses(command, monkeypatch):
+    monkeypatch.setattr("afdm_torch.reports.folder.RADAR_FIGURES", {})
+    monkeypatch.setattr(Sensing, "lead", Study.lead)
+    with pytest.warns(match="trained on another link"):
+        follow("sensing", command, "training.batch_size=8", "max_frames=8")
+    assert at.load_detector("mine", model=sys.modules["shrunk"].Shrunk).factor < 1
+    assert ",wall," in Path("street/sensing.csv").read_text()
 
 
 @pytest.mark.slow
