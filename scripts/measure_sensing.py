@@ -2,6 +2,7 @@
 """Draw what the chirp rate, the pilot and the constellation trade between data and sensing."""
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from afdm_torch.reports import styles
 from afdm_torch.reports.tables import aligned
 from afdm_torch.sensing import Radar
 from afdm_torch.sensing.ambiguity import ambiguity
+from afdm_torch.waveforms.daft import DiversityWarning
 
 SNR_DB, DATA_FRAMES, RADAR_FRAMES = 10, 512, 4000
 WAVEFORMS = "afdm", "otfs", "ofdm"
@@ -86,6 +88,7 @@ def draw(found: dict[tuple[str, str], list[list[float]]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", type=Path, help="such as docs/figures/sensing_trades.png")
+    warnings.simplefilter("ignore", DiversityWarning)  # small chirp rates are chosen on purpose
     path, found = parser.parse_args().figure, results()
     rows = [["", *ROWS]]
     for (sweep, name), values in found.items():

@@ -48,9 +48,10 @@ def estimated(model: nn.Module, echoes: Echoes, radar: Radar) -> Targets:
 
 
 def matched(found: Targets, true: Targets, radar: Radar) -> Matched:
-    """The pairs with the least sum of the roots of their distances, in cells.
+    """The pairs with the least sum of `|gain| · √distance`, with distances in cells.
 
-    With the roots, an outlier does not take a good estimate away from its own target.
+    So an outlier takes no good estimate away from its own target, and one estimate of two close
+    targets goes to the stronger.
 
     Where fewer targets are found than there are, the estimator's first guesses fill in, and after
     those the middle of the searched region. So a miss counts with an error of its own.
@@ -64,7 +65,8 @@ def matched(found: Targets, true: Targets, radar: Radar) -> Matched:
     cells = places.new_tensor([1, scene.cell])[:, None, None]
     errors = places[:, :, None] - true.places[..., None]
     costs = (errors.detach() / cells).square().sum(1)
-    offered = (costs**0.25).where(is_offered[:, None], torch.inf).cpu().numpy()
+    weighted = costs**0.25 * true.gains.abs()[..., None]
+    offered = weighted.where(is_offered[:, None], torch.inf).cpu().numpy()
     chosen = torch.from_numpy(np.stack([linear_sum_assignment(own)[1] for own in offered]))
     chosen = chosen.to(places.device)
     is_near = costs.gather(2, chosen[..., None])[..., 0] <= 1

@@ -269,6 +269,7 @@ def test_misses_outliers_and_false_targets_all_count():
 
     assert judged([4.5, 4.0, 9.0], [1, 1, 1]) == ([0, 0], [True, True], 1)
     assert judged([4.0, 0.5], [1, 1]) == ([0, -4], [True, False], 1)
+    assert judged([4.375, 12.5], [1, 0]) == ([0.375, 8], [True, False], 0)
     # Only the first guess stands in for the one that was missed, however good a later one is.
     assert judged([4.0, 12.5, 4.5], [1, 0, 0]) == ([0, 8], [True, False], 0)
     assert judged([4.0], [0]) == ([0, 4.5], [False, False], 0)
