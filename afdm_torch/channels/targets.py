@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from afdm_torch.support.errors import about
 
 MOST_TARGETS = 16
 _MOST_SAMPLES = 2**17  # of the frames that are joined
+_MOST_DRAWS = 1000
 _EXAMPLE = "as in targets: {car: {range_m: 200, speed_mps: -20}}"
 
 Span = tuple[float, float]
@@ -66,6 +68,10 @@ class Target:
             _span("cells", self.cells or 0, 0),
         )
 
+    @property
+    def is_fixed(self) -> bool:
+        return self.beside is None and len({*self.range_m}) == len({*self.speed_mps}) == 1
+
 
 class Scene:
     """A monostatic radar and its targets. The echo travels there and back, so
@@ -77,6 +83,8 @@ class Scene:
         frames: how many are joined. They are sent back to back.
         max_range_m, max_speed_mps: what estimators search. Default: up to the prefix, and a cell
             beyond the fastest target.
+        apart: a frame is drawn again if chance puts two targets closer than so many cells. Their
+            bound grows without limit as they meet, so its mean would not settle.
 
     Attributes:
         metres, metres_per_second: of a sample of delay, and of a subcarrier spacing of Doppler.
@@ -93,6 +101,7 @@ class Scene:
         frames: int = 1,
         max_range_m: float | None = None,
         max_speed_mps: float | None = None,
+        apart: float = 1.0,
     ) -> None:
         if subcarrier_spacing_khz is None:
             raise InputError("metres need a sample rate; set scenario.subcarrier_spacing_khz")
@@ -102,7 +111,7 @@ class Scene:
         self.metres_per_second = units.SPEED_OF_LIGHT * spacing / (2 * carrier)
         self.frames = checks.whole("frames", frames, 1, max(1, _MOST_SAMPLES // n))
         self.cell, self.targets = doppler_cell(n, prefix, self.frames), _listed(targets)
-        reaches = self._reaches()
+        self.apart, reaches = checks.number("apart", apart, 0), self._reaches()
         for name, (nearest, farthest, fastest) in reaches.items():
             if nearest < 0:
                 raise InputError(f"targets.{name} can lie at {nearest:.4g} m; move it further out")
@@ -122,26 +131,41 @@ class Scene:
 
     def draw(self, batch: int, rng: np.random.Generator) -> Targets:
         """In double precision. The strongest gain has the size 1, and all phases are random."""
+        drawn = self._drawn(batch, rng)
+        for _ in range(_MOST_DRAWS):
+            if not (close := self._too_close(drawn)).any():
+                break
+            drawn[:, close] = self._drawn(int(close.sum()), rng)
+        else:
+            raise InputError(
+                f"the targets seldom lie {self.apart:g} cells apart; widen their ranges and "
+                "speeds, or lower scenario.radar.apart"
+            )
+        delays, dopplers, powers_db, phases = torch.from_numpy(drawn)
+        sizes = 10 ** ((powers_db - powers_db.amax(1, keepdim=True)) / 20)
+        return Targets(delays, dopplers, torch.polar(sizes, phases), torch.ones_like(sizes).bool())
+
+    def _drawn(self, batch: int, rng: np.random.Generator) -> np.ndarray:
+        """`[4, batch, targets]`: delays, Dopplers, powers in dB and phases."""
         drawn: dict[str, np.ndarray] = {}
         for name, own in self.targets.items():
-            spans = (
-                own.range_m,
-                own.speed_mps,
-                own.power_db,
-                own.cells,
-                (0, 2 * np.pi),
-                (0, 2 * np.pi),
-            )
-            metres, speed, power_db, cells, way, phase = (
-                rng.uniform(a, b, batch) for a, b in spans
-            )
+            spans = own.range_m, own.speed_mps, own.power_db, own.cells
+            metres, speed, power_db, cells = (rng.uniform(a, b, batch) for a, b in spans)
+            way, phase = rng.uniform(0, 2 * np.pi, (2, batch))
             place = np.stack([metres / self.metres, speed / self.metres_per_second])
             if own.beside is not None:
                 place = drawn[own.beside][:2] + cells * [np.cos(way), self.cell * np.sin(way)]
             drawn[name] = np.stack([*place, power_db, phase])
-        delays, dopplers, powers_db, phases = torch.from_numpy(np.stack([*drawn.values()], 2))
-        sizes = 10 ** ((powers_db - powers_db.amax(1, keepdim=True)) / 20)
-        return Targets(delays, dopplers, torch.polar(sizes, phases), torch.ones_like(sizes).bool())
+        return np.stack([*drawn.values()], 2)
+
+    def _too_close(self, drawn: np.ndarray) -> np.ndarray:
+        """The frames in which two targets have met by chance, and not as they were placed."""
+        close = np.zeros(drawn.shape[1], bool)
+        for (i, (name, one)), (k, (_, other)) in combinations(enumerate(self.targets.items()), 2):
+            delay, doppler = drawn[:2, :, i] - drawn[:2, :, k]
+            if other.beside != name and not (one.is_fixed and other.is_fixed):
+                close |= np.hypot(delay, doppler / self.cell) < self.apart
+        return close
 
     def _reaches(self) -> dict[str, tuple[float, float, float]]:
         """Each target's least and largest range, and its largest speed."""
@@ -198,6 +222,13 @@ def _listed(targets: object) -> dict[str, Target]:
                 raise InputError(f"must be a mapping, {_EXAMPLE}")
         listed[name] = building.call(f"targets.{name}", Target, own)
     checks.whole("the number of targets", len(listed), 1, MOST_TARGETS)
+    if len(listed) == 1 and any(listed[name := min(listed)].power_db):
+        raise InputError(
+            f"targets.{name}.power_db counts against other targets; set snr_db instead"
+        )
+    places = [(own.range_m, own.speed_mps) for own in listed.values() if own.is_fixed]
+    if len({*places}) < len(places):
+        raise InputError("two targets at one range and speed give one echo; move one of them")
     return listed
 
 

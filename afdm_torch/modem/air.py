@@ -113,3 +113,8 @@ class Air:
     @property
     def bandwidth_hz(self) -> float:
         return self.link_rate * (1 + self.pulse.rolloff)
+
+    @property
+    def least_rate_hz(self) -> float:
+        """Of a file that holds the signal."""
+        return self.bandwidth_hz + 2 * (self.carrier_hz or 0)

@@ -38,10 +38,13 @@ class CapturedLink(Link):
     Attributes:
         fingerprint: a hash of the frames.
         packets: how many serve for training, validation and comparison.
+        learned, tested: the keys of those that a training sees, and of those for the comparison.
     """
 
     fingerprint: str
     packets: list[int]
+    learned: set[int]
+    tested: set[int]
     highest_snr_db: float
     _y: Tensor
     _noise_var: Tensor
@@ -70,6 +73,9 @@ class CapturedLink(Link):
         of_frames = torch.tensor(splits).repeat_interleave(sizes)
         own._splits = [(of_frames == split).nonzero()[:, 0] for split in Split]
         own.packets = [splits.count(split) for split in Split]
+        keys = [(header.key, split) for (_, header, _), split in zip(labelled, splits, strict=True)]
+        own.learned = {key for key, split in keys if split != Split.TEST}
+        own.tested = {key for key, _ in keys} - own.learned
         own.test_frames = len(own._splits[Split.TEST])
         noise = own._noise_var[own._splits[Split.TEST]].mean()
         own.highest_snr_db = math.floor(-100 * float(noise.log10())) / 10
@@ -121,7 +127,7 @@ def _splits_of(labelled: Iterable[Labelled]) -> list[Split]:
     if (count := len(places)) < _FEWEST_PACKETS:
         raise InputError(
             "recording: training, validation and comparison need a packet each, and it has "
-            f"{count} different ones whose content is known; send a longer file, or give sent="
+            f"{count} different ones whose content is known; record more of them"
         )
     tested, validated = (max(1, round(share * count)) for share in (_SHARES[2], _SHARES[1]))
     ends = count - tested - validated, count - tested

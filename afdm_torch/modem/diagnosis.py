@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from afdm_torch.modem import transceiver as statuses
 from afdm_torch.modem.baseband import Baseband
-from afdm_torch.modem.search import MOST_OFFSET, search
+from afdm_torch.modem.search import search
 from afdm_torch.modem.transceiver import Packet, Transceiver
 from afdm_torch.readers import recordings
 from afdm_torch.readers.recordings import Recording
@@ -40,23 +41,17 @@ def diagnosis(
     if packets:
         return of_damage(modem, source, packets)
     powers = recordings.spectrogram(source.recording)
-    if note := _clipping(source.recording, int(_onset(powers) * source.recording.count)):
+    if note := _clipping(source.recording, int(_onsets(powers)[0] * source.recording.count)):
         return note
-    spectrum, middle = powers.mean(1), len(powers) // 2
-    spectrum[middle - 1 : middle + 2] = spectrum[middle + 2]  # without DC
+    air, (spectrum, low, high) = modem.air, _band(source)
+    advice = "Check the frequency, the gain and the cables, and start recording before you send"
     if all(own.max() <= _STANDS_OUT * np.median(own) for own in (spectrum, powers.sum(0))):
-        return (
-            "there is no signal: the recording holds only noise or silence. Check the frequency, "
-            "the gain and the cables, and start recording before you send"
-        )
-    air, strong = modem.air, (spectrum > spectrum.max() / 4).nonzero()[0] - middle
-    low, high = strong[[0, -1]] * source.rate_hz / len(powers)
-    seen = "" if air.carrier_hz else f" from {low:+,.0f} to {high:+,.0f} Hz"
+        return f"there is no signal: the recording holds only noise or silence. {advice}"
+    seen = "sound" if air.carrier_hz else f"a signal from {low:+,.0f} to {high:+,.0f} Hz"
     return (
-        f"there is a signal{seen}, but no preamble of this scenario, whose band is "
-        f"{air.bandwidth_hz:,g} Hz wide. It may be another transmitter's, or sent with another "
-        "scenario. If it is yours, check sample_rate, and give offset_hz if it lies more than "
-        f"{MOST_OFFSET * air.link_rate:,.0f} Hz from the middle"
+        f"there is {seen}, but no preamble of this scenario, whose band is {air.bandwidth_hz:,g} "
+        "Hz wide. If that is your own, it was sent with another scenario, or sample_rate is "
+        f"wrong. If not, no signal of yours arrived. {advice}"
     )
 
 
@@ -70,7 +65,7 @@ def misreading(
     best, found = as_read_db + _CLEARLY_DB, None
     with warnings.catch_warnings(action="ignore"):
         for other, cause in _suspicions(modem, source, as_type):
-            if best >= _CLEAN_DB:
+            if found and best >= _CLEAN_DB:
                 break
             with suppress(InputError):  # a wrong type gives any value, and NaN too
                 if (snr_db := _preambles_snr_db(modem, other)) > best:
@@ -111,11 +106,20 @@ def of_damage(modem: Transceiver, source: Baseband, packets: Sequence[Packet]) -
     )
 
 
-def _onset(powers: np.ndarray) -> float:
-    """A little before a spectrogram's first loud stretch, as a share of the recording."""
+def _onsets(powers: np.ndarray) -> list[float]:
+    """A little before a spectrogram's first and longest loud stretches, as shares of its length."""
     loudness = powers.sum(0)
-    is_loud = loudness >= (loudness.min() + loudness.max()) / 2
-    return max(0, int(is_loud.argmax()) - 1) / len(loudness)
+    is_loud = loudness >= min(_STANDS_OUT * np.quantile(loudness, 0.05), np.mean(loudness))
+    starts, stops = np.diff(is_loud, prepend=False, append=False).nonzero()[0].reshape(-1, 2).T
+    chosen = {*starts[:1], *starts[np.argsort(starts - stops)[:2]]} or {0}
+    return [max(0, start - 1) / len(loudness) for start in sorted(chosen)]
+
+
+def _band(source: Baseband) -> tuple[np.ndarray, float, float]:
+    """The spectrum without DC and spurs, and the ends of its strong part in hertz."""
+    spectrum = median_filter(recordings.spectrogram(source.recording).mean(1), 7, mode="wrap")
+    strong = (spectrum >= spectrum.max() / 4).nonzero()[0] - len(spectrum) // 2
+    return spectrum, *(strong[[0, -1]] * source.rate_hz / len(spectrum))
 
 
 def _suspicions(
@@ -125,6 +129,10 @@ def _suspicions(
     centre = source.centre_hz - (air.carrier_hz or 0)
     swapped = "I and Q are swapped, or the spectrum is mirrored; add swap_iq=true, or remove it"
     yield modem.baseband(recording.mirrored(), rate, centre), swapped
+    middle = round(sum(_band(source)[1:]) / 2, -3)
+    if not air.carrier_hz and abs(middle - centre) > air.link_rate / 4:
+        cause = f"the signal lies far from the recording's middle; set offset_hz={middle:.0f}"
+        yield modem.baseband(recording, rate, middle), cause
     for name in (name for name in _TYPES if as_type and name != recording.kind):
         with suppress(InputError):
             other = modem.baseband(as_type(name), rate, centre)  # type: ignore[misc]
@@ -133,18 +141,20 @@ def _suspicions(
     usual = [1e3 * k for k in _AUDIO_KHZ] if air.carrier_hz else [1e6 * m for m in _RADIO_MHZ]
     related = [air.sample_rate * 2.0**power for power in range(-1, 4)]
     for own in dict.fromkeys(map(round, [*related, *usual])):
-        if own != rate and air.bandwidth_hz <= own <= 100 * air.link_rate:
+        if own != rate and air.least_rate_hz <= own <= 100 * air.link_rate:
             cause = f"the recording has {own:,} samples a second, and was read with {rate:,.0f}"
             yield modem.baseband(recording, own, centre), f"{cause}; set sample_rate={own}"
 
 
 def _preambles_snr_db(modem: Transceiver, source: Baseband) -> float:
     count = source.count // modem.air.pulse.oversampling
-    place = _onset(recordings.spectrogram(source.recording))
-    first = int(place * count) - len(modem.air.preamble.samples)
-    guesses = search(modem.air, source, first, min(first + _TRIED_SAMPLES, count))
-    lock = modem.synchroniser.lock(source, guesses)
-    return -math.inf if lock is None else -10 * math.log10(lock.noise_var.min())
+    noise_var = math.inf
+    for place in _onsets(recordings.spectrogram(source.recording)):
+        first = int(place * count) - len(modem.air.preamble.samples)
+        guesses = search(modem.air, source, first, min(first + _TRIED_SAMPLES, count))
+        if lock := modem.synchroniser.lock(source, guesses):
+            noise_var = min(noise_var, float(lock.noise_var.min()))
+    return -10 * math.log10(noise_var)
 
 
 def _clipping(recording: Recording, start: int, stop: int | None = None) -> str | None:

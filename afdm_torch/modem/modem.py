@@ -28,7 +28,7 @@ class Modem:
         code_for: makes the payload's code from a frame's length in bits. Default: LDPC of rate 1/2.
         receiver: one that finds the channel itself, or any detector, which then follows
             `joint_sbl`. Default: `vamp`.
-        waveform: afdm, otfs, ofdm, ocdm, or one of your own.
+        waveform: afdm, otfs or ofdm; with a superimposed pilot also ocdm, or one of your own.
 
     Attributes:
         sample_rate: of the samples that it gives and takes, in hertz.

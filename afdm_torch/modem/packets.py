@@ -41,6 +41,11 @@ class Header(NamedTuple):
         own = self.version, self.rate, self.length.to_bytes(3), *self[2:5]
         return (fields := _FIELDS.pack(*own)) + binascii.crc_hqx(fields, 0xFFFF).to_bytes(2)
 
+    @property
+    def key(self) -> int:
+        """Tells the packets of all files apart."""
+        return zlib.crc32(self.packed())
+
     def bits(self, per_frame: int) -> Tensor:
         """Scrambled, and padded to whole frames: bool `[frames, per_frame]`."""
         return _scrambled(self.packed(), b"header", per_frame)

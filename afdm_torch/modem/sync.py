@@ -186,7 +186,7 @@ class Synchroniser:
         size, cycles = signal.shape[1] // factor, -offset / factor
         spectra = in_band(torch.fft.fft(signal * _tones(cycles, signal.shape[1])), size)
         response = root_raised_cosine(torch.fft.fftfreq(2 * size, 1 / 2), self.air.pulse.rolloff)
-        return _advanced(spectra * (response / factor), late)
+        return _advanced(spectra * (response.float() / factor), late)
 
     def _sampled(self, spectra: Tensor, shift: Tensor, length: int) -> Tensor:
         spectra = _advanced(spectra, shift) if shift.any() else spectra

@@ -1,8 +1,10 @@
 """A file as packets, and what the packets that came make of it."""
 
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from torch import Tensor
@@ -46,13 +48,20 @@ class File:
         return _gaps(self.size, self.parts)
 
     @property
+    def has_any(self) -> bool:
+        return any(packet.ok for packet in self.parts.values())
+
+    @property
     def is_whole(self) -> bool:
         is_right = self.crc is None or zlib.crc32(self.content()) == self.crc
-        return is_right and not self.missing() and any(p.ok for p in self.parts.values())
+        return is_right and not self.missing() and self.has_any
 
 
-def files_in(packets: Sequence[Packet]) -> list[File]:
-    """In the order in which they begin. A file that was sent in a loop fills its own gaps."""
+def files_in(packets: Sequence[Packet], sent: bytes | None = None) -> list[File]:
+    """The `sent` one first, then whole ones, then those with any good packet, each in order.
+
+    A file that was sent in a loop fills its own gaps.
+    """
     files: dict[tuple[int, int], File] = {}
     for packet in packets:
         if (header := packet.header) is None:
@@ -63,7 +72,11 @@ def files_in(packets: Sequence[Packet]) -> list[File]:
         file.size += 0 if header.file_bytes else header.length
         if packet.ok or offset not in file.parts:
             file.parts[offset] = packet
-    return list(files.values())
+    wanted = None if sent is None else zlib.crc32(sent)
+    return sorted(
+        files.values(),
+        key=lambda own: (not own.has_any, sent is not None and own.crc != wanted, not own.is_whole),
+    )
 
 
 def _gaps(size: int, parts: dict[int, Packet]) -> list[range]:
@@ -87,14 +100,25 @@ def parts_of(sent: bytes, packets: Sequence[Packet]) -> list[tuple[Packet, Heade
     return [(p, h, sent[h.offset : h.offset + h.length]) for p, h in own if p.status != CUT_SHORT]
 
 
-def errors_against(sent: bytes, packets: Sequence[Packet], packet_bytes: int | None) -> Counts:
-    """A packet counts as a frame. Of a lost one, half the bits count as wrong, as guesses are."""
+def errors_against(
+    sent: bytes, packets: Sequence[Packet], packet_bytes: int | None, samples: int
+) -> Counts:
+    """A packet counts as a frame. Of a lost one, half the bits count as wrong, as guesses are.
+
+    Lost are those that the offsets skip, and those for which the recording's ends have room.
+    """
     parts, counts = parts_of(sent, packets), Counts()
     size = packet_bytes or max((header.length for _, header, _ in parts), default=len(sent)) or 1
-    gaps = _gaps(len(sent), {header.offset: packet for packet, header, _ in parts})
-    lost = [min(size, gap.stop - first) for gap in gaps for first in gap[::size]]
+    sizes = [min(size, len(sent) - offset) for offset in range(0, len(sent), size)]
+    numbers, lost = [header.offset // size for _, header, _ in parts], list[int]()
+    for one, later in pairwise(numbers):  # which starts again in a loop
+        lost += sizes[one + 1 : later] if later > one else sizes[one + 1 :] + sizes[:later]
+    if parts:
+        each = max(packet.stop - packet.start for packet, _, _ in parts)
+        lost += sizes[: numbers[0]][::-1][: parts[0][0].start // each]
+        lost += sizes[numbers[-1] + 1 :][: max(0, samples - parts[-1][0].stop) // each]
     headless = sum(p.header is None and p.status != CUT_SHORT for p in packets)
-    lost += [min(size, len(sent))] * (headless - len(lost))  # copies of parts that did come
+    lost += sizes[:1] * (headless - len(lost))
     sizes_and_errors = [(length, 4 * length) for length in lost]
     for packet, _, true in parts:
         heard = np.frombuffer(packet.payload, np.uint8)
@@ -103,3 +127,10 @@ def errors_against(sent: bytes, packets: Sequence[Packet], packet_bytes: int | N
     for length, errors in sizes_and_errors:
         counts += Counts(1, 8 * length, errors, int(errors > 0), errors**2)
     return counts
+
+
+def mean_snr_db(packets: Sequence[Packet]) -> float:
+    """Their mean signal over their mean noise, as the SNR of a fading channel is defined."""
+    powers = np.array([abs(complex(packet.lock.gain)) ** -2 for packet in packets])
+    noise = powers @ [10 ** (-packet.snr_db / 10) for packet in packets]
+    return round(10 * math.log10(powers.sum() / noise), 1)

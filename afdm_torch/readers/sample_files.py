@@ -123,7 +123,7 @@ def _wav_header(file: BinaryIO) -> tuple[np.dtype, int, int, int, int]:
     kind, channels, rate, _, each = struct.unpack_from(f"{order}HHIIH", form := chunks[b"fmt "])
     kind = struct.unpack_from(f"{order}I", form, 24)[0] if kind == _EXTENSIBLE else kind
     if kind not in (_INTEGERS, _FLOATS):
-        raise ValueError("its samples are compressed; save them as PCM")
+        raise InputError("its samples are compressed; save them as PCM")
     width = each // channels
     name = f"f{width}" if kind == _FLOATS else {1: "u1", 3: "i2"}.get(width, f"i{width}")
     size = struct.unpack_from("<QQ", chunks[b"ds64"])[1] if riff == b"RF64" else chunk[1]
@@ -178,6 +178,7 @@ def sigmf_samples(path: Path, channel: str | None, may_be_cut: bool = False) -> 
             cause = f"is real, and {_NEEDS_IQ}" if str(datatype)[:1] == "r" else "is unknown"
             raise InputError(f"the sample type {datatype!r} {cause}; use one such as cf32_le")
         part, channels = dtype_info(datatype)["component_dtype"], meta.num_channels
+        channels = checks.whole("core:num_channels", channels, 1)
         ends = [
             own["core:sample_start"] + own.get("core:sample_count", 0)
             for own in meta.get_annotations()

@@ -124,7 +124,8 @@ def chart_of(
     levels = levels_of(shared, snr_db) if key else []
     if len(levels) > 1 and any(dashes.values()):
         colours = {curve: number for number, curve in enumerate(curves)}
-    x = key if x is None else checks.choice("x", x, MEASURED_AXES)
+    axes = MEASURED_AXES[: 1 if any(point.is_sensing for point in shared) else None]
+    x = key if x is None else checks.choice("x", x, axes)
     if key and x in ("snr_db", "ebn0_db"):
         raise InputError(f"x: these points are swept over {key}; merge their runs without --x")
     shared = [p for p in shared if quantity.value(p) is not None and (not key or p.level in levels)]

@@ -73,8 +73,7 @@ def figure_of(chart: Chart, style: styles.Style, settings: dict) -> Figure:
         if chart.lines and chart.quantity.interval is not None:
             if not has_caption:
                 figure.supxlabel("\n".join(map(plain, _key(chart))), fontsize="x-small")
-            if chart.quantity.is_log:
-                _make_room_for_legend(figure, may_grow=not has_caption)
+            _make_room_for_legend(figure, may_grow=not has_caption)
     return figure
 
 
@@ -172,7 +171,7 @@ def _make_room_for_legend(figure: Figure, may_grow: bool) -> None:
     legend.set_in_layout(False)
     layout.execute(figure)
     places: list = [place, "lower left", "center right"] if place == "best" else [place]
-    stretches = np.arange(1, 1.5 if may_grow else 2.3, 0.2)
+    stretches = np.arange(1, 1.5 if may_grow else 2.3, 0.2) if axes.get_yscale() == "log" else [1]
     # The faint lines to the strip are spared only if that costs no room.
     trials: list = [(1.0, [*axes.lines, *axes.patches]), *((own, axes.lines) for own in stretches)]
     for (stretch, spared), where in itertools.product(trials, places):

@@ -56,7 +56,9 @@ def names_of(curves: Mapping[Curve, Sequence[Point]]) -> tuple[str, dict[Curve, 
 
 def paper_words(curve: Curve) -> dict[str, str]:
     """The curve's words by how they are shown, with or without what a receiver is told."""
-    shown = {_word(field, word): word for field, word in curve._asdict().items() if field in _NAMES}
+    shown = {
+        paper_word(field, word): word for field, word in curve._asdict().items() if field in _NAMES
+    }
     return shown | {name.replace(_TOLD, ""): word for name, word in shown.items()}
 
 
@@ -65,13 +67,13 @@ def _spelled_out(label: str, curve: Curve) -> str:
     text, knowledge = f", {label}, ", f", CSI: {curve.estimator}, "
     for field in ("waveform", "constellation", "detector"):
         word = getattr(curve, field)
-        text = text.replace(f", {word}, ", f", {_word(field, word)}, ", 1)
+        text = text.replace(f", {word}, ", f", {paper_word(field, word)}, ", 1)
     if knowledge in text:
-        text = text.replace(knowledge, ", ") + _word("estimator", curve.estimator)
+        text = text.replace(knowledge, ", ") + paper_word("estimator", curve.estimator)
     return text.removeprefix(", ").removesuffix(", ")
 
 
-def _word(field: str, word: str) -> str:
+def paper_word(field: str, word: str) -> str:
     name = Name.of(word)
     if field == "constellation":
         found = re.fullmatch(r"([bq]psk|qam|a?psk)(\d*)", name.stem)

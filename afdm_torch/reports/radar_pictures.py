@@ -12,6 +12,7 @@ from torch import nn
 from afdm_torch.reports import styles
 from afdm_torch.reports.figures import plain
 from afdm_torch.reports.maps import draw_map
+from afdm_torch.reports.naming import paper_word
 from afdm_torch.sensing.ambiguity import Map, Sidelobes, range_speed
 from afdm_torch.sensing.matching import estimated
 from afdm_torch.sensing.radar import Radar
@@ -26,18 +27,22 @@ def range_speed_figure(
     seed: int,
 ) -> Figure:
     """Of one frame. `models` has each waveform's estimator of this `name`."""
+    label_of_found = paper_word("detector", name)
     with _panels(radars) as (figure, panels):
         for axes, (waveform, radar) in zip(panels, radars.items(), strict=True):
             echoes, scene = radar(1, snr_db, seed), radar.scene
             _draw(axes, range_speed(radar, echoes), ("Range (m)", "Speed (m/s)"))
             found = estimated(models[waveform], echoes, radar)
-            for targets, label, marker in (echoes.targets, "true", "o"), (found, name, "+"):
+            for targets, label, marker in (
+                (echoes.targets, "true", "o"),
+                (found, label_of_found, "+"),
+            ):
                 delays, dopplers = (own[targets.found].cpu() for own in targets[:2])
                 places = delays * scene.metres, dopplers * scene.metres_per_second
                 axes.plot(
                     *places, f"r{marker}", markersize=10, fillstyle="none", label=plain(label)
                 )
-            axes.set_title(plain(f"{waveform}: matched filter at an SNR of {snr_db:g} dB"))
+            axes.set_title(f"{_named(waveform)}: matched filter at an SNR of {snr_db:g} dB")
         figure.legend(handles=panels[0].lines, loc="outside upper right", ncols=2, frameon=False)
     return figure
 
@@ -47,8 +52,9 @@ def ambiguity_figure(found: Mapping[str, tuple[Map, Sidelobes]]) -> Figure:
         for axes, (waveform, (own, levels)) in zip(panels, found.items(), strict=True):
             _draw(axes, own, ("Difference in range (m)", "Difference in speed (m/s)"))
             axes.set_title(
-                f"{plain(waveform)}: peak sidelobe {levels.peak_db:.1f} dB. On whole cells, peak "
-                f"{levels.peak_on_cells_db:.1f} dB and integrated {levels.integrated_db:.1f} dB"
+                f"{_named(waveform)}, one frame. Over many, the peak sidelobe is "
+                f"{levels.peak_db:.1f} dB;\non whole cells it is {levels.peak_on_cells_db:.1f} dB, "
+                f"and their sum {levels.integrated_db:.1f} dB"
             )
     return figure
 
@@ -65,3 +71,7 @@ def _panels(names: Mapping[str, object]) -> Iterator[tuple[Figure, list[Axes]]]:
 def _draw(axes: Axes, own: Map, labels: tuple[str, str]) -> None:
     ranges, speeds, powers = (part.cpu().numpy() for part in own)
     draw_map(axes, ranges, speeds, powers, labels)
+
+
+def _named(waveform: str) -> str:
+    return plain(paper_word("waveform", waveform))

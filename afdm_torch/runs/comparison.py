@@ -20,6 +20,7 @@ from afdm_torch.evaluation.revisions import revision_of
 from afdm_torch.evaluation.storage import COUNTS_FILE, Results, read_results
 from afdm_torch.interference.base import interferers_among
 from afdm_torch.link import Link
+from afdm_torch.modem.captures import CapturedLink
 from afdm_torch.reports import sensing
 from afdm_torch.reports.folder import View, write_views
 from afdm_torch.reports.tables import terminal_table
@@ -69,6 +70,8 @@ class Study:
         if both := nodes.keys() & trained.keys():
             raise InputError(f"trained: the label {min(both)} is a detector's; choose another")
         trained |= trained_of(run, link, {*nodes, *trained}, run.config.get("model"))
+        for name, entry in trained.items():
+            entry.warn_if_trained_on(name, link.tested if isinstance(link, CapturedLink) else set())
         models, described = {}, nodes | {name: entry.identity for name, entry in trained.items()}
         for waveform, own in links.items():
             listed = settings.detectors_of(run, own.to(device), self.group)

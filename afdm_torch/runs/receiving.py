@@ -14,7 +14,7 @@ from afdm_torch.evaluation.storage import TABLE_FILE
 from afdm_torch.link import Link
 from afdm_torch.modem import diagnosis, transfer
 from afdm_torch.modem.air import Air
-from afdm_torch.modem.transceiver import Packet, Transceiver
+from afdm_torch.modem.transceiver import NEWER, OTHER_CODE, Packet, Transceiver
 from afdm_torch.modem.transfer import File
 from afdm_torch.receivers.contract import Adapter
 from afdm_torch.receivers.detectors.vamp import VAMPDetector
@@ -24,7 +24,7 @@ from afdm_torch.reports.reception import reception_figure, write_packet_events
 from afdm_torch.reports.tables import aligned, csv_of, csv_text
 from afdm_torch.runs import recorded, run_folder, settings
 from afdm_torch.runs.config import Run
-from afdm_torch.runs.trained import check_model_is_used, trained_of
+from afdm_torch.runs.trained import Entry, check_model_is_used, trained_of
 from afdm_torch.scenario import Scenario
 from afdm_torch.support import files, units
 from afdm_torch.support.checks import InputError
@@ -39,19 +39,23 @@ _MOST_LISTED = 8
 def receive(run: Run) -> list[Packet]:
     """If the file is not whole, this writes what came, and then raises an `InputError`."""
     scenario, waveform, link = recorded.link_of(run)
-    modems = _modems(run, scenario, waveform, link)
+    modems, trained = _modems(run, scenario, waveform, link)
     sent, packet_bytes = recorded.sent_of(run)
     file = recorded.opened(run, next(iter(modems.values())))
+    if (run.out / recorded.SENT_FILE).exists():
+        raise InputError(f"out: {run.out} is a folder of afdm-send; choose another out=")
     others = [path.name for path in run.out.glob("payload_[0-9]*.bin")]
     own = [PAYLOAD_FILE, PACKETS_FILE, PICTURE_FILE, *others]
     with run_folder.claim(run.out, run.config["overwrite"], more=own):
         heard = {name: _packets(modem, file, name) for name, modem in modems.items()}
         best = max(heard, key=lambda name: sum(packet.ok for packet in heard[name]))
         modem, packets = modems[best], heard[best]
-        found = transfer.files_in(packets)
+        for name, entry in trained.items() if sent else ():
+            entry.warn_if_trained_on(name, {own.header.key for own in packets if own.header})
+        found = transfer.files_in(packets, sent)
         names = [f"payload_{k}.bin" if k > 1 else PAYLOAD_FILE for k in range(1, len(found) + 1)]
         for name, carried in zip(names, found, strict=True):
-            if any(packet.ok for packet in carried.parts.values()):
+            if carried.has_any:
                 files.write_atomically(run.out / name, bytes(carried.content()))
         rows = list(_rows(packets, dict(zip(names, found, strict=True)), file.source.rate_hz))
         table = csv_of(rows) or ",".join(_row()) + "\r\n"
@@ -61,14 +65,16 @@ def receive(run: Run) -> list[Packet]:
         save_figure(figure, run.out / PICTURE_FILE)
         write_packet_events(run.out / "tensorboard", figure, packets)
         _summarise(packets, best if len(modems) > 1 else None)
-        if sent and packets:
-            names_of_link = Curve(scenario.name, waveform, link.constellation.name, "", "")
+        if sent and packets and not {OTHER_CODE, NEWER} & {packet.status for packet in packets}:
+            curve = Curve(scenario.name, waveform, link.constellation.name, "", "")
+            against = sent, packet_bytes, file.source.recording.count
             points = [
-                _point(names_of_link._replace(detector=name), modems[name], own, sent, packet_bytes)
+                _point(curve._replace(detector=name), modems[name], own, *against)
                 for name, own in heard.items()
             ]
-            files.write_atomically(run.out / TABLE_FILE, csv_text(points))
-            _print_errors(points)
+            if points := [point for point in points if point.counts.frames]:
+                files.write_atomically(run.out / TABLE_FILE, csv_text(points))
+                _print_errors(points)
     print(f"{PACKETS_FILE} and {PICTURE_FILE} are in the folder {shlex.quote(str(run.out))}")
     if not any(packet.ok for packet in packets):
         cause = diagnosis.diagnosis(modem, file.source, packets, file.as_type)
@@ -77,7 +83,9 @@ def receive(run: Run) -> list[Packet]:
     return packets
 
 
-def _modems(run: Run, scenario: Scenario, waveform: str, link: Link) -> dict[str, Transceiver]:
+def _modems(
+    run: Run, scenario: Scenario, waveform: str, link: Link
+) -> tuple[dict[str, Transceiver], dict[str, Entry]]:
     models: dict[str, nn.Module] = settings.detectors_of(run, link)
     trained = trained_of(run, link, {*models}, run.config["model"])
     check_model_is_used(run.config["model"], {k: entry.identity for k, entry in trained.items()})
@@ -87,7 +95,7 @@ def _modems(run: Run, scenario: Scenario, waveform: str, link: Link) -> dict[str
     for name, model in models.items():
         if estimator is not None and Adapter(model).truth == ("h",):
             models[name] = EstimateThenDetect(estimator, model, link.constellation)
-    return {name: Transceiver(scenario, link, model) for name, model in models.items()}
+    return {name: Transceiver(scenario, link, model) for name, model in models.items()}, trained
 
 
 def _packets(modem: Transceiver, file: recorded.Opened, name: str) -> list[Packet]:
@@ -134,13 +142,9 @@ def _summarise(packets: Sequence[Packet], receiver: str | None) -> None:
         by = f" with {receiver}, the best receiver" if receiver else ""
         offset = np.median([packet.carrier_offset_hz for packet in packets])
         say(
-            f"{sum(p.ok for p in packets):,} of {units.counted(len(packets), 'packet')} ok{by}. "
-            f"SNR {_mean_snr_db(packets):.1f} dB, carrier offset {offset:+,.0f} Hz."
+            f"Found {units.counted(len(packets), 'packet')}, with {sum(p.ok for p in packets):,} "
+            f"ok{by}. SNR {transfer.mean_snr_db(packets):.1f} dB, carrier offset {offset:+,.0f} Hz."
         )
-
-
-def _mean_snr_db(packets: Sequence[Packet]) -> float:
-    return round(10 * np.log10(np.mean([10 ** (packet.snr_db / 10) for packet in packets])), 1)
 
 
 def _point(
@@ -149,11 +153,14 @@ def _point(
     packets: Sequence[Packet],
     sent: bytes,
     packet_bytes: int | None,
+    samples: int,
 ) -> Point:
-    link, snr_db = modem.link, float(_mean_snr_db(packets))
+    own = [packet for packet, _, _ in transfer.parts_of(sent, packets)]
+    own += [packet for packet in packets if packet.header is None]
+    link, snr_db = modem.link, transfer.mean_snr_db(own or packets)
     curve = curve._replace(estimator=modem.decoder.csi(link), code=engine.code_label(link))
     facts = snr_db, link.ebn0_db(snr_db), modem.air.layout.overhead, link.bits_per_sample, False
-    counts = transfer.errors_against(sent, packets, packet_bytes)
+    counts = transfer.errors_against(sent, packets, packet_bytes, samples)
     return Point(curve, *facts, counts=counts, revision=revision_of(modem.decoder.receiver))
 
 
@@ -174,21 +181,27 @@ def _check_whole(
     # Packets that stand alone do not say how many there were, so any that failed may be one.
     has_headless = any(packet.header is None for packet in packets)
     for path, own in found.items():
-        if own.is_whole and not (own.crc is None and has_headless):
-            checked = "each packet's" if own.crc is None else "its"
-            print(f"{path} is whole: {units.counted(own.size, 'byte')}, and {checked} CRC holds.")
+        size = units.counted(own.size, "byte")
+        if not own.has_any:
+            say(f"Of another file, of {size}, no packet was good. It was not written.")
+        elif own.is_whole and own.crc is not None:
+            print(f"{path} is whole: {size}, and its CRC holds.")
+        elif own.is_whole and not has_headless:
+            say(
+                f"{path} joins packets that stand alone: {size}. Nothing tells if others were lost."
+            )
         elif gaps := own.missing():
             listed = ", ".join(f"{gap.start:,} to {gap.stop - 1:,}" for gap in gaps[:_MOST_LISTED])
             more = f" and {len(gaps) - _MOST_LISTED:,} more stretches" * (len(gaps) > _MOST_LISTED)
             problems.append(
-                f"{path} is incomplete: {sum(map(len, gaps)):,} of its {own.size:,} bytes are "
-                f"missing, and were written as zeros: bytes {listed}{more}."
+                f"{path} is incomplete: {sum(map(len, gaps)):,} of its {size} are missing, and "
+                f"were written as zeros: bytes {listed}{more}."
             )
         else:
             problems.append(f"{path} is incomplete or wrong: {PACKETS_FILE} lists what failed.")
     if not problems:
         return
-    cause = "the other packets were not found; they may lie before or after the recording"
+    cause = "the other packets faded, were dropped, or lie beyond the recording's ends"
     if not all(packet.ok for packet in packets):
         cause = diagnosis.of_damage(modem, file.source, packets)
     raise InputError(terminal_text(f"{' '.join(problems)} Likely cause: {cause}."))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
@@ -18,6 +18,7 @@ from afdm_torch.modem.decoding import FrameDecoder
 from afdm_torch.modem.transceiver import Packet, Transceiver
 from afdm_torch.readers import doubts, sample_files, sample_writing
 from afdm_torch.readers.recordings import Recording, open_recording
+from afdm_torch.readers.sample_writing import KINDS
 from afdm_torch.runs import settings
 from afdm_torch.runs.config import Run
 from afdm_torch.runs.run_folder import CONFIG_FILE
@@ -28,6 +29,7 @@ from afdm_torch.support.escaping import say
 from afdm_torch.support.modules import sharing_copy
 
 SENT_FILE = "sent.bin"
+_COMPRESSED_SOUND = ".m4a", ".mp3", ".aac", ".ogg", ".opus", ".flac", ".amr", ".webm"
 _OF_RECORDING = "sent", "sample_type", "sample_rate", "offset_hz", "swap_iq"
 
 
@@ -59,19 +61,31 @@ def links_to_compare(run: Run) -> tuple[Scenario, dict[str, Link]]:
 
 
 def opened(run: Run, modem: Transceiver) -> Opened:
-    config = run.config
+    config, air = run.config, modem.air
     path = doubts.named_file("recording", config["recording"], "recording=capture.cu8")
-    names = (sample_writing.names_for("burst", kind)[0] for kind in sample_writing.KINDS)
-    path = next((own for name in names if (own := path.expanduser() / name).is_file()), path)
+    given, names = config["sample_rate"], (sample_writing.names_for("burst", k) for k in KINDS)
+    if burst := next((own for k in names if (own := path.expanduser() / k[0]).is_file()), None):
+        path, given = burst, given or _setting_in(burst.parent, "sample_rate")
+    if path.suffix.lower() in _COMPRESSED_SOUND:
+        raise InputError(f"{path}: convert it first, as with: ffmpeg -i FILE sound.wav")
 
     def as_type(name: str | None) -> Recording:
         with doubts.about(path):
-            own = open_recording(path, None, None, name, True, bool(modem.air.carrier_hz))
+            own = open_recording(path, None, None, name, may_be_cut=True, may_be_real=True)
         return own.mirrored() if checks.flag("swap_iq", config["swap_iq"] or False) else own
 
-    recording, given = as_type(config["sample_type"]), config["sample_rate"]
+    recording = as_type(config["sample_type"])
     rate = None if given is None else checks.positive("sample_rate", given)
-    source = modem.baseband(recording, rate, checks.number("offset_hz", config["offset_hz"] or 0))
+    if (actual := rate or recording.rate_hz or air.sample_rate) < air.least_rate_hz:
+        way_out = "record at a higher rate, or give sample_rate in hertz"
+        if path.suffix.lower() == ".wav" and not air.carrier_hz:
+            way_out = "for sound, add scenario=audio"
+        raise InputError(
+            f"{path}: has {actual:,g} samples a second, and this scenario's signal needs "
+            f"{air.least_rate_hz:,g}; {way_out}"
+        )
+    offset = checks.number("offset_hz", config["offset_hz"] or 0, -actual / 2, actual / 2)
+    source = modem.baseband(recording, rate, offset)
     whose = "as given" if rate else "as it states" if recording.rate_hz else "the scenario's"
     say(
         f"Reading {path.name} as {recording.kind}: {recording.count / source.rate_hz:,.3g} s at "
@@ -101,13 +115,18 @@ def sent_of(run: Run) -> tuple[bytes | None, int | None]:
         return None, None
     path, size = Path(str(run.config["sent"])).expanduser(), None
     if path.is_dir():
-        with suppress(InputError, KeyError):
-            size = checks.whole("size", files.read_settings(path / CONFIG_FILE)["packet_bytes"], 1)
-        path /= SENT_FILE
+        path, size = path / SENT_FILE, _setting_in(path, "packet_bytes")
     try:
         return files.existing_file(path, transfer.MOST_FILE_BYTES).read_bytes(), size
     except InputError as error:
         raise InputError(f"sent: {error}; name the folder of afdm-send, or the file") from None
+
+
+def _setting_in(folder: Path, key: str) -> Any:
+    """One of afdm-send's, or None if the folder does not say."""
+    with suppress(InputError):
+        return files.read_settings(folder / CONFIG_FILE).get(key)
+    return None
 
 
 def _captured(run: Run) -> tuple[Scenario, dict[str, Link]]:

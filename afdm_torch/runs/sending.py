@@ -55,8 +55,7 @@ def send(run: Run) -> Path:
 def _rate(setting: object, modem: Transceiver) -> float:
     rate = modem.sample_rate if setting is None else checks.positive("sample_rate", setting)
     ratio_of(rate, modem.sample_rate)
-    air = modem.air
-    if rate < (least := air.bandwidth_hz + 2 * (air.carrier_hz or 0)):
+    if rate < (least := modem.air.least_rate_hz):
         raise InputError(f"sample_rate must be at least {least:,g} for this signal (got {rate:g})")
     return rate
 

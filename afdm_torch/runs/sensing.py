@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
@@ -21,13 +22,14 @@ from afdm_torch.runs.config import Run
 from afdm_torch.runs.trained import Entry
 from afdm_torch.scenario import Scenario
 from afdm_torch.sensing.ambiguity import ambiguity
-from afdm_torch.sensing.estimator import Estimator, estimates_targets
+from afdm_torch.sensing.estimator import Estimator, TargetEstimator, estimates_targets
 from afdm_torch.sensing.radar import Radar
 from afdm_torch.support import checks, files
 from afdm_torch.support.checks import InputError
 from afdm_torch.support.errors import about
 
 _DEFAULT_GRID = "-20:5:20"
+_TRIAL_FRAMES = 256
 _NOT_FOR_RADAR = "ebn0_db", "sir_db", "recording", "code", "estimator", "per_depth", "learn"
 
 
@@ -99,14 +101,28 @@ def _try(model: nn.Module, radar: Radar) -> None:
             "an estimator's forward must take (y, x, waveform, noise_var), under these names. A "
             "detector belongs in afdm-compare"
         )
-    limits = {"max_delay": radar.scene.max_delay, "max_doppler": radar.scene.max_doppler}
-    for name, limit in limits.items() if isinstance(model, Estimator) else ():
-        if getattr(model, name) < limit - 1e-9:
+    for own in (part for part in model.modules() if isinstance(part, Estimator)):
+        for name, needed in _unfit_settings(own, radar).items():
             raise InputError(
-                f"it searches up to {name}={getattr(model, name):g}, and this radar to {limit:g}. "
-                f"For stored weights, write 'trained=[{{weights:PATH,{name}:{limit!r}}}]'"
+                f"it has {name}={getattr(own, name):g}, and these targets need {needed:g}; set "
+                f"estimators.NAME.{name}, or for stored weights write "
+                f"'trained=[{{weights:PATH,{name}:{needed!r}}}]'"
             )
     measure_targets(model, radar(1, 20.0, seed=0), radar)
+
+
+def _unfit_settings(own: Estimator, radar: Radar) -> dict[str, float]:
+    """With the values that would fit. An estimator must reach all targets, and be told no lie."""
+    scene, count = radar.scene, len(radar.scene.targets)
+    least = {"max_delay": scene.max_delay, "max_doppler": scene.max_doppler, "most": count}
+    if isinstance(own, TargetEstimator):
+        if own.count not in (None, count):
+            return {"count": count}
+        drawn = scene.draw(_TRIAL_FRAMES, np.random.default_rng(0))
+        strongest = drawn.places.take_along_dim(drawn.gains.abs().argmax(1)[:, None, None], 2)
+        apart = (drawn.places - strongest) / torch.tensor([[1], [scene.cell]])
+        least |= {} if own.within is None else {"within": round(float(apart.norm(dim=1).max()), 2)}
+    return {name: value for name, value in least.items() if getattr(own, name) < value - 1e-9}
 
 
 def _job(curve: Curve, snr_db: float, radar: Radar, model: nn.Module) -> engine.Job:

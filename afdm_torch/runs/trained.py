@@ -17,6 +17,7 @@ from afdm_torch.support.modules import public_attributes
 from afdm_torch.weights import loading
 from afdm_torch.weights.file import Header, Weights, fingerprint, read_weights
 
+PACKETS_KEY = "trained_packets"  # in the record of weights that were trained on captures
 _WAY_TO_CHANGE = "To change a trained model, write 'trained=[{weights:NAME,layers:5}]'"
 
 
@@ -31,6 +32,14 @@ class Entry(NamedTuple):
             return name
         label = trained_link.checked_label(name, self.header, config, waveform)
         return name if self.is_named else label
+
+    def warn_if_trained_on(self, name: str, packets: set[int]) -> None:
+        learned = self.header.config.get(PACKETS_KEY, ()) if self.header else ()
+        if both := packets.intersection(learned):
+            warn(
+                f"{name} was trained on {len(both):,} of these {len(packets):,} packets, so its "
+                "errors on them flatter it. Compare on a recording of another file"
+            )
 
 
 def entry_for(model: nn.Module) -> Entry:

@@ -21,6 +21,7 @@ from afdm_torch.constellations.constellation import Constellation
 from afdm_torch.evaluation.mistakes import ModelWarning
 from afdm_torch.evaluation.storage import COUNTS_FILE
 from afdm_torch.link import Link
+from afdm_torch.modem.captures import CapturedLink
 from afdm_torch.receivers.contract import PilotReceiver
 from afdm_torch.receivers.detectors.vamp import VAMPDetector
 from afdm_torch.receivers.estimators.base import Estimator
@@ -34,7 +35,7 @@ from afdm_torch.runs import recorded, requeuing, run_folder, settings, threads
 from afdm_torch.runs.comparison import Comparison, link_identity
 from afdm_torch.runs.config import Run, shipped_config, with_default_groups
 from afdm_torch.runs.sensing import Sensing, radars_of
-from afdm_torch.runs.trained import Entry
+from afdm_torch.runs.trained import PACKETS_KEY, Entry
 from afdm_torch.seeding import Split, batch_rng
 from afdm_torch.sensing.estimator import estimates_targets
 from afdm_torch.sensing.radar import Radar
@@ -241,6 +242,7 @@ def _store(
     if path.exists() and fingerprint((old := read_weights(path)).tensors) == fingerprint(tensors):
         return old
     stored = {key: config[key] for key in config if key not in ("out", "resume", "overwrite")}
+    stored |= {PACKETS_KEY: sorted(link.learned)} if isinstance(link, CapturedLink) else {}
     record = {"seed": config["seed"], "config": stored | {"trainer": identity["trainer"]}}
     # With the defaults spelled out, a later change of one leaves the weights whole.
     arguments = building.defaults_of(building.locate("model", config["model"]["_target_"]))

@@ -85,4 +85,6 @@ def _checked(
         )
     inside = (delays >= 0) & (delays <= waveform.prefix)
     checks.require(inside, f"delays must lie within the prefix, from 0 to {waveform.prefix}")
+    half = waveform.n / 2
+    checks.require(dopplers.abs() <= half, f"dopplers are ambiguous beyond n/2, which is {half:g}")
     return Sounding.of(sent, waveform.n), Targets(*parts, gains != 0)

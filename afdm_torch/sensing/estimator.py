@@ -93,8 +93,8 @@ class TargetEstimator(Estimator):
         transmitter: the link's stages, if it is told them.
         count: the number of targets, if it is told that.
         within: the cells within which all lie around the strongest, if it is told that.
-        echo_power: that of the strongest echo per sample, if it is told that. It then gives that
-            target's posterior mean, which has smaller outliers near the threshold SNR.
+        echo_power: with a count of 1, the echo's power per sample, if it is told that. It then
+            gives the posterior mean, which has smaller outliers near the threshold SNR.
 
     >>> from afdm_torch import AFDM, sensing
     >>> x, waveform = torch.randn(1, 64, dtype=torch.complex64), AFDM.for_channel(64, 4, 1)
@@ -119,6 +119,8 @@ class TargetEstimator(Estimator):
         self.count = None if count is None else checks.whole("count", count, 1, self.most)
         self.within = None if within is None else checks.number("within", within, 0.5)
         self.echo_power = None if echo_power is None else checks.positive("echo_power", echo_power)
+        if echo_power is not None and count != 1:
+            raise InputError("echo_power is for one target; set count=1, or echo_power=null")
 
     def estimate(self, sounding: Sounding, received: Tensor, noise_var: Tensor) -> Targets:
         return self.searched(sounding, received, noise_var)[0]

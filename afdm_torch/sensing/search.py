@@ -148,8 +148,8 @@ class TargetSearch:
 
     def noise(self, fit: Fit) -> Tensor:
         """The given variance, unless the residual shows more, as it does behind an amplifier."""
-        margin = 1 + _SURELY_NOISE / self.received.shape[1] ** 0.5
-        return self.noise_var.maximum(mean_energy(fit.residual) / margin)
+        margin, left = 1 + _SURELY_NOISE / self.received.shape[1] ** 0.5, mean_energy(fit.residual)
+        return left.where(left > margin * self.noise_var, self.noise_var)
 
     @cached_property
     def peak(self) -> Tensor:

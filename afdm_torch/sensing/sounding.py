@@ -12,7 +12,7 @@ from afdm_torch.channels.targets import doppler_cell
 from afdm_torch.operators.base import energy
 from afdm_torch.receivers.estimators.pursuit import ridge_solve
 
-_STEPS_WITHIN_FRAME = 4  # of the Doppler, for each spacing, where frames are joined
+_SPARE_TONES = 8  # with these, what is left out lies over 80 dB down
 
 
 class Fit(NamedTuple):
@@ -89,21 +89,20 @@ class Sounding:
     def matched(self, received: Tensor, delays: Tensor, dopplers: Tensor) -> Tensor:
         """The matched filter, `[batch, delays, dopplers]`, scaled to give noise its own variance.
 
-        For several frames, each takes the nearest of a few Dopplers, and a DFT joins them.
+        Several frames are each filtered at a few Dopplers, which are interpolated and then joined.
         """
-        frames, size = self.spectra.shape[1:]
-        times, coarse = self._times(), dopplers
+        (frames, size), times = self.spectra.shape[1:], self._times()
+        tones, weights = _tone(dopplers[:, None] * times[0]), None
         if frames > 1:
-            steps, nearest = (dopplers * _STEPS_WITHIN_FRAME).round().unique(return_inverse=True)
-            coarse = steps / _STEPS_WITHIN_FRAME
-        middle = times[0].mean() * (frames > 1)
-        turned = received.view(-1, frames, 1, self.n) * _tone(coarse[:, None] * (times[0] - middle))
+            weights, tones = _few_tones(tones, float(dopplers.max() - dopplers.min()))
+        turned = received.view(-1, frames, 1, self.n) * tones
         spectra = torch.fft.fft(pad(turned, (size - self.n, 0)) if size > self.n else turned)
         ramps = _tone(self._frequencies()[:, None] * delays)
         found = (spectra * self.spectra.conj()[:, :, None]) @ ramps
-        if frames > 1:
-            found = found[:, :, nearest] * _tone((times[:, :1] + middle) * dopplers)[..., None]
-        return found.sum(1).mT / (size * self.energy.sqrt() + 1e-30)[:, None, None]
+        if weights is not None:
+            joined = _tone(dopplers[:, None] * times[:, 0])[..., None] * weights[:, None]
+            found = (joined.flatten(1) @ found.flatten(1, 2))[:, None]
+        return found[:, 0].mT / (size * self.energy.sqrt() + 1e-30)[:, None, None]
 
     def matched_around(
         self, received: Tensor, place: Tensor, delays: Tensor, dopplers: Tensor
@@ -150,3 +149,11 @@ def _tone(cycles: Tensor) -> Tensor:
     """As `phasor`, in the given precision, which is enough for these few cycles."""
     angle = 2 * math.pi * cycles
     return torch.complex(angle.cos(), angle.sin())
+
+
+def _few_tones(tones: Tensor, span: float) -> tuple[Tensor, Tensor]:
+    """Weights and rows whose product is `tones`. A span of Dopplers needs about that many rows."""
+    count = math.ceil(1.2 * span) + _SPARE_TONES
+    some = torch.linspace(0, len(tones) - 1, min(len(tones), 2 * count)).round().long()
+    rows = torch.linalg.svd(tones[some], full_matrices=False).Vh[:count]
+    return tones @ rows.mH, rows

@@ -8,6 +8,7 @@ radar:
   frames: 1  # how many are joined, for a finer speed
   max_range_m: null  # up to which estimators search; null: all that the prefix covers
   max_speed_mps: 90  # the same; null: a cell beyond the fastest target
+  apart: 1  # the least cells between targets that are drawn on their own
   targets:
     car:
       range_m: [80, 620]  # a number, or the ends of a uniform draw

@@ -170,6 +170,16 @@ def test_a_scenario_with_whole_delays_gets_room_for_the_timing():
 
 
 @pytest.mark.slow
+def test_it_works_where_torchs_default_is_double():
+    torch.set_default_dtype(torch.float64)
+    try:
+        own = at.Modem(at.load_scenario("sdr"))
+        assert payloads(own.receive(own.send(bytes(300)))) == [bytes(300)]
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.slow
 def test_another_code_is_named():
     other = at.Modem(at.load_scenario("sdr"), lambda length: LDPC(length, 2 / 3))
     assert payloads(modem().receive(other.send(b"hello"))) == ["another code"]

@@ -156,8 +156,10 @@ def test_losses_have_their_places_and_the_exit_status_says_so(command, no_pictur
     failed = [(row["status"], row["offset"]) for row in rows() if row["ok"] == "0"]
     assert failed == [("damaged", "300"), ("cut short", "500"), ("lost", "100")]
     (row,) = table("rx")
-    assert (row["frames"], row["frame_errors"]) == ("6", "3") and int(row["bit_errors"]) > 680
-    receive(np.concatenate([samples, heard()[start + each // 2 :]]))  # played in a loop
+    assert (row["frames"], row["frame_errors"]) == ("5", "2") and int(row["bit_errors"]) > 400
+    assert float(row["snr_db"]) == pytest.approx(20, abs=1)
+    receive(np.concatenate([samples, heard()[start + each // 2 :]]), "sent=tx")  # in a loop
+    assert [(row["frames"], row["frame_errors"]) for row in table("rx")] == [("12", "3")]
     assert Path("rx/payload.bin").read_bytes() == CONTENT
 
 
@@ -166,8 +168,14 @@ def test_several_files_and_lone_packets_are_kept_apart(no_picture):
     lone = [modem.send(own).numpy() for own in (b"a", b"a", b"bc")]
     receive(np.concatenate([*lone, sent_samples()]))
     assert [Path(f"rx/payload{k}.bin").read_bytes() for k in ("", "_2")] == [b"aabc", CONTENT]
+    receive(np.r_[modem.send(bytes(99))[:5000], sent_samples()])
+    assert Path("rx/payload.bin").read_bytes() == CONTENT
     runs.receive(f"recording={send(content=b'')}", "out=rx", "overwrite=true")
     assert Path("rx/payload.bin").read_bytes() == b"" and not Path("rx/payload_2.bin").exists()
+
+
+def turning(hertz, like):
+    return np.exp(2j * np.pi * hertz / 1.024e6 * np.arange(len(like))).astype("c8")
 
 
 def as_integers(samples, part, scale):
@@ -187,6 +195,12 @@ def as_integers(samples, part, scale):
         (lambda: heard("waveforms=[otfs]"), [], "another scenario, waveform or constellation"),
         (lambda: heard("scenario.n=512"), [], r"a signal from -2\d\d,000 to \+2\d\d,000 Hz"),
         (lambda: heard("code.rate=3/4"), [], "another code, of a rate near 0.75"),
+        (lambda: heard() * turning(250e3, heard()), [], "set offset_hz=26.000"),
+        (
+            lambda: np.r_[5 * heard()[::-1][:9000], np.zeros(4 * 10**5, "c8"), heard().conj()],
+            [],
+            "swapped",
+        ),
         (lambda: heard(snr_db=-1), [], "too weak"),
         (
             lambda: heard("constellation=qam64").view("f4").clip(-0.02, 0.02),
@@ -211,6 +225,9 @@ def test_when_nothing_decodes_the_cause_is_named(recording, words, cause, no_pic
         (["send", "input=file", "waveforms=[afdm,ofdm]"], "one waveform"),
         (["receive"], "recording must name a file"),
         (["receive", "recording=tx", "sent=other"], "sent: .* of another file"),
+        (["receive", "recording=tx", "offset_hz=433e6"], "offset_hz must be"),
+        (["receive", "recording=tx", "sample_rate=250e3"], "needs 320,000"),
+        (["receive", "recording=memo.m4a"], "ffmpeg"),
         (["compare", "sent=tx"], "sent needs recording"),
         (["compare", "scenario=sdr", "recording=tx", "snr_db=60"], "noise can only be added"),
         (["compare", "scenario=sdr", "recording=tx", "detectors=[mfb]"], "true channel"),
@@ -259,4 +276,5 @@ def test_a_shipped_receiver_is_tuned_on_captures_and_compared_on_the_rest(tables
     }
     (point,) = runs.compare(*shared, "detectors=[]", "trained=[tuned]", "out=again")
     assert "only those that decoded" in point.curve.scenario and point.counts.frames == 7
-    assert runs.receive("recording=heard.cf32", "trained=[tuned]", "out=rx")[-1].ok
+    with pytest.warns(match="was trained on 4 of these 6 packets"):
+        assert runs.receive("recording=heard.cf32", "trained=[tuned]", "sent=tx", "out=rx")[-1].ok

@@ -84,6 +84,8 @@ def test_merging_pools_seeds_and_draws_against_a_setting(command, no_pictures):
     assert len(curves_figure(load_points("all/merged"), "speed_rmse").axes[0].lines) == 2
     with pytest.raises(SystemExit, match="baseline is for error rates"):
         command("merge", "all", "--baseline", "ml", "--out", "other")
+    with pytest.raises(SystemExit, match="x must be one of snr_db"):
+        command("merge", "all", "--x", "ebn0_db", "--out", "other")
     runs.compare("snr_db=0", "max_frames=2", "operation_frames=0", "out=all/ber")
     with pytest.raises(SystemExit, match="both afdm-sense and afdm-compare"):
         command("merge", "all", "--out", "other")
@@ -107,8 +109,9 @@ def test_each_experiment_trains_and_its_weights_serve_again(name, no_pictures):
     stored = at.load_detector("run")
     assert stored.network[-1].weight.any() and stored.max_delay == 18
     assert torch.equal(stored.network[-1].weight, model.network[-1].weight)
+    other = [SECOND.replace("range_m:300", "beside:car,cells:0.5")] * (name == "close")
     with pytest.warns(match="trained on another link"):
-        runs.sense(*shared, "trained=[run]", "constellation=qam16", "waveforms=[ofdm]", "out=again")
+        runs.sense(*other, *shared, "trained=[run]", "constellation=qam16", "waveforms=[ofdm]")
     with pytest.raises(at.InputError, match="compare it with afdm-sense"):
         runs.compare(*shared, "trained=[run]", "out=ber")
 
@@ -141,7 +144,11 @@ class Broken(torch.nn.Module):
         ({"estimators": [{"_target_": Broken, "fault": "short"}]}, "must return delays"),
         ({"estimators": [{"_target_": Broken, "fault": "nan"}]}, "finite places"),
         ({"trained": ["paths21_qpsk"]}, "belongs in afdm-compare"),
-        ({"estimators.ml.max_delay": 5}, "searches up to max_delay=5"),
+        ({"estimators.ml.max_delay": 5}, "has max_delay=5, and these targets need 18"),
+        ({"estimators": [{"_target_": Broken, "fault": "", "max_doppler": 1}]}, "max_doppler=1"),
+        ({"estimators.ml.count": 2}, "has count=2, and these targets need 1"),
+        ({"estimators.ml.most": 1, "scenario.radar.targets.bus.range_m": 9}, "has most=1"),
+        ({"estimators.ml.within": 1, "scenario.radar.targets.bus.range_m": 9}, "has within=1"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*trained on another link")

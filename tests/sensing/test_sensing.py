@@ -16,6 +16,7 @@ from afdm_torch import sensing
 from afdm_torch.evaluation.target_counts import measure_targets
 from afdm_torch.sensing.ambiguity import ambiguity
 from afdm_torch.sensing.matching import matched
+from afdm_torch.sensing.sounding import Sounding
 
 C = 299_792_458
 WAVEFORMS = {
@@ -157,6 +158,34 @@ def test_the_bound_is_the_inverse_of_the_dense_models_fisher_matrix(name, count,
     )
 
 
+def test_targets_that_are_drawn_on_their_own_stay_apart():
+    targets = {
+        "bus": {"range_m": [80, 200], "speed_mps": [0, 45]},
+        "bike": {"beside": "bus", "cells": 0.5},
+    }
+    scene = at.load_scenario("radar", radar={"targets": targets}).scene
+    car, bus, bike = scene.draw(2000, np.random.default_rng(0)).places.unbind(2)
+    assert 1 <= torch.cat([car - bus, car - bike]).norm(dim=1).min() < 1.05
+    assert np.allclose((bus - bike).norm(dim=1), 0.5)
+
+
+def test_the_matched_filter_of_joined_frames_is_exact():
+    waveform, x, heard = WAVEFORMS["afdm"], symbols(5, 16), symbols(5, 16, seed=1)
+    delays, dopplers = torch.tensor([0.4, 2.0]).double(), torch.linspace(-1.5, 1.5, 60).double()
+    sounding = Sounding.of(waveform.modulate(x)[None], 16)
+    found = sounding.matched(heard.view(1, -1), delays, dopplers)[0] * x.norm()
+    each = [[dense_echo(x, waveform, [a], [b], [1]) for b in dopplers.tolist()] for a in (0.4, 2)]
+    expected = (np.conj(each) * heard.numpy()).sum((2, 3))
+    assert abs(found.numpy() - expected).max() < 1e-4 * abs(expected).max()
+
+
+@pytest.mark.slow
+def test_without_a_noise_variance_the_rate_of_false_targets_still_holds():
+    echoes = radar()(2000, -40, seed=0)
+    found = at.TargetEstimator(18, 3)(echoes.y, echoes.x, radar().waveform, 0.0).found
+    assert found.any(1).float().mean() < 0.02
+
+
 def test_two_targets_at_one_place_have_no_bound():
     own = as_tensors([1.0, 1.0], [0.0, 0.0], [1, 1])
     assert sensing.cramer_rao(symbols(1, 16), WAVEFORMS["ofdm"], *own, 0.1)[0].min() > 1e6
@@ -234,7 +263,7 @@ def test_cfar_has_its_grids_error_and_keeps_its_rate():
 
 @pytest.mark.slow
 def test_what_maximum_likelihood_is_told_helps_it():
-    assert counts(radar(), -15, 500, echo_power=1).rmse("range") < 0.85 * counts(
+    assert counts(radar(), -15, 500, count=1, echo_power=1).rmse("range") < 0.85 * counts(
         radar(), -15, 500
     ).rmse("range")
     told, plain = (counts(radar(0.5), 5, 200, **own) for own in ({"count": 2, "within": 0.6}, {}))
@@ -315,6 +344,8 @@ def test_sidelobes_are_those_of_theory():
         ({"targets": {"bus": {"beside": "car"}}}, "or else beside and cells"),
         ({"targets": {"car": None}}, "the number of targets"),
         ({"carrier_ghz": 77e9}, "carrier_ghz must be"),
+        ({"targets": {"car": {"power_db": -3}}}, "set snr_db instead"),
+        ({"targets": dict.fromkeys("ab", {"range_m": 9})}, "give one echo"),
         ({"n": 64}, "set scenario.n"),
     ],
 )
@@ -331,6 +362,8 @@ def test_a_scene_that_cannot_be_sensed_is_refused(changes, message):
         (lambda x, w: at.TargetEstimator(3, 1)(x, x[:1], w, 0.1), "shape of y"),
         (lambda x, w: at.TargetEstimator(3, 1)(x / 0, x, w, 0.1), "y must be finite"),
         (lambda x, w: sensing.echo(x[:1], w, *as_tensors([3.5], [0], [1])), "within the prefix"),
+        (lambda x, w: sensing.echo(x[:1], w, *as_tensors([1], [9], [1])), "ambiguous beyond"),
+        (lambda x, w: at.TargetEstimator(3, 1, echo_power=1), "for one target"),
         (lambda x, w: sensing.echo(x, w, [1], [0], [1]), r"tensors \[2, targets\]"),
         (lambda x, w: sensing.Radar(at.load_scenario("eva")), "has no targets"),
         (lambda x, w: sensing.Radar(at.load_scenario("radar", rx_antennas=2)), "one antenna"),
