@@ -1,5 +1,7 @@
 """The likely cause when no packet decodes. Each suspicion is tried on a part of the recording."""
 
+import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -41,7 +43,9 @@ def diagnosis(
     if packets:
         return of_damage(modem, source, packets)
     powers = recordings.spectrogram(source.recording)
-    if note := _clipping(source.recording, int(_onsets(powers)[0] * source.recording.count)):
+    if note := _clipping(
+        source.recording, int(_onsets(source.recording)[0] * source.recording.count)
+    ):
         return note
     air, (spectrum, low, high) = modem.air, _band(source)
     advice = "Check the frequency, the gain and the cables, and start recording before you send"
@@ -63,12 +67,15 @@ def misreading(
     A wrong way may still show the samples' signs, and so a faint preamble.
     """
     best, found = as_read_db + _CLEARLY_DB, None
+    suspicions, onsets = _suspicions(modem, source, as_type), functools.cache(_onsets)
+    if math.isinf(as_read_db):  # at a wrong rate there is no preamble at all
+        suspicions = itertools.chain(suspicions, _other_rates(modem, source))
     with warnings.catch_warnings(action="ignore"):
-        for other, cause in _suspicions(modem, source, as_type):
+        for other, cause in suspicions:
             if found and best >= _CLEAN_DB:
                 break
             with suppress(InputError):  # a wrong type gives any value, and NaN too
-                if (snr_db := _preambles_snr_db(modem, other)) > best:
+                if (snr_db := _preambles_snr_db(modem, other, onsets(other.recording))) > best:
                     best, found = snr_db, cause
     return found
 
@@ -106,10 +113,10 @@ def of_damage(modem: Transceiver, source: Baseband, packets: Sequence[Packet]) -
     )
 
 
-def _onsets(powers: np.ndarray) -> list[float]:
-    """A little before a spectrogram's first and longest loud stretches, as shares of its length."""
-    loudness = powers.sum(0)
-    is_loud = loudness >= min(_STANDS_OUT * np.quantile(loudness, 0.05), np.mean(loudness))
+def _onsets(recording: Recording) -> list[float]:
+    """A little before its first and longest loud stretches, as shares of its length."""
+    loudness = recordings.spectrogram(recording).sum(0)
+    is_loud = loudness > min(_STANDS_OUT * np.quantile(loudness, 0.05), np.mean(loudness))
     starts, stops = np.diff(is_loud, prepend=False, append=False).nonzero()[0].reshape(-1, 2).T
     chosen = {*starts[:1], *starts[np.argsort(starts - stops)[:2]]} or {0}
     return [max(0, start - 1) / len(loudness) for start in sorted(chosen)]
@@ -138,6 +145,11 @@ def _suspicions(
             other = modem.baseband(as_type(name), rate, centre)  # type: ignore[misc]
             cause = f"the samples are {name}, and were read as {recording.kind}"
             yield other, f"{cause}; set sample_type={name}"
+
+
+def _other_rates(modem: Transceiver, source: Baseband) -> Iterator[tuple[Baseband, str]]:
+    recording, rate, air = source.recording, source.rate_hz, modem.air
+    centre = source.centre_hz - (air.carrier_hz or 0)
     usual = [1e3 * k for k in _AUDIO_KHZ] if air.carrier_hz else [1e6 * m for m in _RADIO_MHZ]
     related = [air.sample_rate * 2.0**power for power in range(-1, 4)]
     for own in dict.fromkeys(map(round, [*related, *usual])):
@@ -146,10 +158,10 @@ def _suspicions(
             yield modem.baseband(recording, own, centre), f"{cause}; set sample_rate={own}"
 
 
-def _preambles_snr_db(modem: Transceiver, source: Baseband) -> float:
+def _preambles_snr_db(modem: Transceiver, source: Baseband, places: list[float]) -> float:
     count = source.count // modem.air.pulse.oversampling
     noise_var = math.inf
-    for place in _onsets(recordings.spectrogram(source.recording)):
+    for place in places:
         first = int(place * count) - len(modem.air.preamble.samples)
         guesses = search(modem.air, source, first, min(first + _TRIED_SAMPLES, count))
         if lock := modem.synchroniser.lock(source, guesses):

@@ -295,6 +295,8 @@ def _classical_rivals(run: Run, model: nn.Module, link: Link) -> dict[str, Entry
     """
     if not isinstance(model, PilotReceiver) or not settings.group(run, "detectors"):
         return {}
+    if isinstance(link, CapturedLink):  # there the detectors follow an estimator already
+        return {}
     qam, rivals = link.constellation, {}
     if isinstance(model, UnfoldedJoint) or isinstance(link.layout, ShortGuard):
         joint = {"statistics": JointLMMSEEstimator(link.channel), "limits": JointSBLEstimator()}

@@ -193,11 +193,11 @@ def as_integers(samples, part, scale):
         (lambda: heard(), ["sample_rate=2.048e6"], "set sample_rate=1024000"),
         (lambda: sent_samples("sample_rate=2.4e6"), [], "set sample_rate=2400000"),
         (lambda: heard("waveforms=[otfs]"), [], "another scenario, waveform or constellation"),
-        (lambda: heard("scenario.n=512"), [], r"a signal from -2\d\d,000 to \+2\d\d,000 Hz"),
+        (lambda: heard("scenario.n=512"), [], r"a signal from -1\d\d,000 to \+1\d\d,000 Hz"),
         (lambda: heard("code.rate=3/4"), [], "another code, of a rate near 0.75"),
         (lambda: heard() * turning(250e3, heard()), [], "set offset_hz=26.000"),
         (
-            lambda: np.r_[5 * heard()[::-1][:9000], np.zeros(4 * 10**5, "c8"), heard().conj()],
+            lambda: np.r_[5 * heard()[::-1][:9000], np.zeros(3 * 10**5, "c8"), heard().conj()],
             [],
             "swapped",
         ),
