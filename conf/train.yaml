@@ -19,7 +19,7 @@ start_from: null  # a shipped name, weight file or run folder
 learn: []  # c1, c2, constellation, points, pilot, precoder, or stages, as in transmitter.NAME
 checkpoint_every: 100  # steps between checkpoints
 device: null  # of the comparison; null: the trainer's
-max_frames: 100000
+max_frames: null  # of each point of the comparison; null: 100,000, or 4,000 for a radar
 scheduler: {}
 estimators: {}
 callbacks: {}

@@ -42,10 +42,8 @@ def diagnosis(
         return cause
     if packets:
         return of_damage(modem, source, packets)
-    powers = recordings.spectrogram(source.recording)
-    if note := _clipping(
-        source.recording, int(_onsets(source.recording)[0] * source.recording.count)
-    ):
+    recording, powers = source.recording, recordings.spectrogram(source.recording)
+    if note := _clipping(recording, int(_onsets(recording)[0] * recording.count)):
         return note
     air, (spectrum, low, high) = modem.air, _band(source)
     advice = "Check the frequency, the gain and the cables, and start recording before you send"

@@ -15,11 +15,11 @@ from afdm_torch.link import Link
 from afdm_torch.reports.figures import save_figure
 from afdm_torch.reports.styles import falling_back
 from afdm_torch.runs import findings, run_folder, settings
-from afdm_torch.runs.comparison import link_identity
 from afdm_torch.runs.config import Run
 from afdm_torch.runs.diversity_findings import add_c2, add_diversity, with_fixed_paths
 from afdm_torch.runs.findings import RESULTS_FILE, Report
 from afdm_torch.runs.signal_findings import add_signal
+from afdm_torch.runs.study import link_identity
 from afdm_torch.scenario import Scenario
 from afdm_torch.seeding import Split, batch_rng
 from afdm_torch.support import checks, files

@@ -12,9 +12,10 @@ from torch import nn
 
 from afdm_torch.evaluation.points import Point
 from afdm_torch.runs import recorded, requeuing, run_folder, settings
-from afdm_torch.runs.comparison import Comparison, Study
+from afdm_torch.runs.comparison import Comparison
 from afdm_torch.runs.config import Run
 from afdm_torch.runs.sensing import Sensing, radars_of
+from afdm_torch.runs.study import Study
 from afdm_torch.runs.trained import check_model_is_used, entry_for
 from afdm_torch.support import cluster
 from afdm_torch.support.checks import InputError

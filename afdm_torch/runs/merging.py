@@ -11,7 +11,7 @@ from afdm_torch.reports.charts import MEASURED_AXES
 from afdm_torch.reports.folder import View
 from afdm_torch.reports.quantities import quantities_of
 from afdm_torch.runs import gathering, run_folder, swept, trained_link
-from afdm_torch.runs.comparison import report
+from afdm_torch.runs.study import report
 from afdm_torch.runs.swept import Source
 from afdm_torch.support import building
 from afdm_torch.support.checks import InputError

@@ -17,8 +17,8 @@ from afdm_torch.reports.figures import save_figure
 from afdm_torch.reports.folder import RADAR_FILES
 from afdm_torch.reports.tables import csv_of
 from afdm_torch.runs import settings
-from afdm_torch.runs.comparison import Study, link_identity
 from afdm_torch.runs.config import Run
+from afdm_torch.runs.study import Study, link_identity
 from afdm_torch.runs.trained import Entry
 from afdm_torch.scenario import Scenario
 from afdm_torch.sensing.ambiguity import ambiguity

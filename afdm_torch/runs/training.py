@@ -32,9 +32,10 @@ from afdm_torch.receivers.estimators.paths import PathEstimator
 from afdm_torch.receivers.estimators.then_detect import EstimateThenDetect
 from afdm_torch.receivers.neural.unfolded_joint import UnfoldedJoint
 from afdm_torch.runs import recorded, requeuing, run_folder, settings, threads
-from afdm_torch.runs.comparison import Comparison, link_identity
+from afdm_torch.runs.comparison import Comparison
 from afdm_torch.runs.config import Run, shipped_config, with_default_groups
 from afdm_torch.runs.sensing import Sensing, radars_of
+from afdm_torch.runs.study import link_identity
 from afdm_torch.runs.trained import PACKETS_KEY, Entry
 from afdm_torch.seeding import Split, batch_rng
 from afdm_torch.sensing.estimator import estimates_targets
@@ -51,6 +52,7 @@ from afdm_torch.waveforms.short_guard import ShortGuard
 from afdm_torch.weights import loading, saving
 from afdm_torch.weights.file import WEIGHTS_FILE, Weights, fingerprint, read_weights
 
+_MOST_FRAMES = 100_000
 _ML_JOINS_UP_TO_BITS = 16
 _RIVALS_ROUNDS = 3  # in which decisions improve the estimate; more gain little
 _COSMETIC = ("val_check_interval", "log_every_n_steps", "enable_progress_bar")
@@ -69,6 +71,8 @@ def train(run: Run) -> nn.Module:
     is_radar = _is_for_radar(run)
     scenario, links = (radars_of if is_radar else recorded.links_to_compare)(run)
     study = Sensing if is_radar else Comparison
+    if config["max_frames"] is None:
+        config["max_frames"] = shipped_config("sense")["max_frames"] if is_radar else _MOST_FRAMES
     waveform_name, link = next(iter(links.items()))
     torch.manual_seed(seed)
     model = settings.build_model("model", config["model"], link)

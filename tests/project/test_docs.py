@@ -16,8 +16,8 @@ from reference import ROOT
 
 import afdm_torch as at
 from afdm_torch.cli.explaining import explained
-from afdm_torch.runs.comparison import Study
 from afdm_torch.runs.sensing import Sensing
+from afdm_torch.runs.study import Study
 
 PAGES = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem

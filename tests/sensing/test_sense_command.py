@@ -12,8 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import afdm_torch as at
 from afdm_torch import runs, sensing
 from afdm_torch.evaluation import curves_figure, load_points
-from afdm_torch.runs.comparison import Study
 from afdm_torch.runs.sensing import Sensing
+from afdm_torch.runs.study import Study
 from afdm_torch.training.sensing import RadarTraining
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("command")]

@@ -135,7 +135,7 @@ def test_resuming_is_exact_with_every_feature(command, monkeypatch, stop_at, bat
             resume=True,
         )
 
-    monkeypatch.setattr("afdm_torch.runs.comparison.report", lambda *_: None)
+    monkeypatch.setattr("afdm_torch.runs.study.report", lambda *_: None)
     whole = run("whole")
     monkeypatch.setattr(Watch, "stop_at", stop_at)
     with pytest.raises(InterruptedError):
