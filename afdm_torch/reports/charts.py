@@ -244,7 +244,7 @@ def _values(points: list[Point], quantity: Quantity) -> tuple[np.ndarray, ...]:
         for k in np.flatnonzero(y == 0):
             # A bound above a measured neighbour would read as a rise.
             neighbours = y[[*seen[seen < k][-1:], *seen[seen > k][:1]]]
-            bound[k] = high[k] if (high[k] < neighbours).all() else math.nan
+            bound[k] = high[k] if high[k] > 0 and (high[k] < neighbours).all() else math.nan
         y = np.where(y > 0, y, math.nan)
     return y, low, high, bound, np.array(list(map(quantity.is_in_doubt, points)))
 

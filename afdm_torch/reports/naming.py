@@ -31,6 +31,7 @@ _NAMES = {
         "cfar": "Matched filter with CFAR",
         "ml_unaware": "ML, not told the transmitter",
         "ml_told": "ML, told about the targets",
+        "posterior_mean": "Posterior mean, told the prior",
     },
     "estimator": {
         "perfect": "told the true channel",

@@ -105,8 +105,8 @@ def _write_curve(
         elif value > 0:
             writer.add_scalar(f"{section}/{section} {axis}", value, step)
             writer.add_scalar(f"{section}/log10 {section} {axis}", math.log10(value), step)
-        else:
-            bound = math.log10(quantity.interval(point)[1])
+        elif (high := quantity.interval(point)[1]) > 0:  # an exact estimate has no such bound
+            bound = math.log10(high)
             writer.add_scalar(f"{section}/no errors: log10 upper bound {axis}", bound, step)
 
 

@@ -120,8 +120,10 @@ def _unfit_settings(own: Estimator, radar: Radar) -> dict[str, float]:
             return {"count": count}
         drawn = scene.draw(_TRIAL_FRAMES, np.random.default_rng(0))
         strongest = drawn.places.take_along_dim(drawn.gains.abs().argmax(1)[:, None, None], 2)
-        apart = (drawn.places - strongest) / torch.tensor([[1], [scene.cell]])
-        least |= {} if own.within is None else {"within": round(float(apart.norm(dim=1).max()), 2)}
+        apart = ((drawn.places - strongest) / torch.tensor([[1], [scene.cell]])).norm(dim=1).amax(1)
+        if own.beyond > (nearest := round(float(apart.min()), 2)):
+            return {"beyond": nearest}
+        least |= {} if own.within is None else {"within": round(float(apart.max()), 2)}
     return {name: value for name, value in least.items() if getattr(own, name) < value - 1e-9}
 
 

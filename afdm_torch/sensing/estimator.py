@@ -1,7 +1,7 @@
 """The maximum-likelihood estimator, and what all estimators of targets share."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from afdm_torch.hardware.stages import Stages
 from afdm_torch.receivers import batches
 from afdm_torch.receivers.estimators.pursuit import pursue
 from afdm_torch.sensing.echoes import as_frames
+from afdm_torch.sensing.posterior import mean_of_one, mean_of_two
 from afdm_torch.sensing.search import STEPS_PER_CELL, Region, TargetSearch, evenly
 from afdm_torch.sensing.sounding import Sounding
 from afdm_torch.support import checks, modes
@@ -93,8 +94,9 @@ class TargetEstimator(Estimator):
         transmitter: the link's stages, if it is told them.
         count: the number of targets, if it is told that.
         within: the cells within which all lie around the strongest, if it is told that.
-        echo_power: with a count of 1, the echo's power per sample, if it is told that. It then
-            gives the posterior mean, which has smaller outliers near the threshold SNR.
+        echo_power: the mean power per sample of one echo, or of two, if it is told that. It then
+            gives the posterior mean. For two it needs `within`.
+        beyond: for that mean, the least distance of two targets, in cells.
 
     >>> from afdm_torch import AFDM, sensing
     >>> x, waveform = torch.randn(1, 64, dtype=torch.complex64), AFDM.for_channel(64, 4, 1)
@@ -113,14 +115,14 @@ class TargetEstimator(Estimator):
         transmitter: Mapping[str, nn.Module] | None = None,
         count: int | None = None,
         within: float | None = None,
-        echo_power: float | None = None,
+        echo_power: float | Sequence[float] | None = None,
+        beyond: float = 0.0,
     ) -> None:
         super().__init__(max_delay, max_doppler, most, false_alarm_rate, transmitter)
         self.count = None if count is None else checks.whole("count", count, 1, self.most)
         self.within = None if within is None else checks.number("within", within, 0.5)
-        self.echo_power = None if echo_power is None else checks.positive("echo_power", echo_power)
-        if echo_power is not None and count != 1:
-            raise InputError("echo_power is for one target; set count=1, or echo_power=null")
+        self.beyond = checks.number("beyond", beyond, 0, self.within or 0)
+        self.echo_power = None if echo_power is None else _powers(echo_power, count, within)
 
     def estimate(self, sounding: Sounding, received: Tensor, noise_var: Tensor) -> Targets:
         return self.searched(sounding, received, noise_var)[0]
@@ -150,19 +152,20 @@ class TargetEstimator(Estimator):
             found[sure, :count] = True
             if count < self.most:
                 places[frames, :, count] = search.peak[..., 0]
-        if self.echo_power is not None:
-            places[..., 0] = _posterior_mean(start, places[..., 0], self.echo_power)
         order = torch.where(found, -gains.abs(), 1).argsort(dim=1, stable=True)
-        delays, dopplers = region.drawn_in(places.take_along_dim(order[:, None], 2)).unbind(1)
-        return Targets(delays, dopplers, gains.gather(1, order), found), searches[0][1]
+        places, first = region.drawn_in(places.take_along_dim(order[:, None], 2)), searches[0][1]
+        if self.echo_power and self.count == 1:
+            places[..., 0] = mean_of_one(start, places[..., 0], *self.echo_power)
+        elif self.echo_power and self.within:
+            places[..., :2] = mean_of_two(first, self.echo_power, (self.beyond, self.within))
+        return Targets(places[:, 0], places[:, 1], gains.gather(1, order), found), first
 
 
-def _posterior_mean(search: TargetSearch, place: Tensor, power: float) -> Tensor:
-    """For one echo of a known size, the likelihood is `I0(2·√(energy · score) / noise)`."""
-    region, strength = search.region, power * search.received.shape[1]
-    argument = 2 * (strength * search.scores).sqrt() / search.noise_var[:, None, None]
-    weights = (argument + torch.special.i0e(argument).log()).flatten(1).softmax(1)
-    # The refined place stands for its own peak, of which the grid has only a few points.
-    weights = weights.view_as(argument) * (region.distances(place) > 1)
-    others = torch.stack([weights.sum(2) @ region.delays, weights.sum(1) @ region.dopplers], 1)
-    return place * (1 - weights.sum((1, 2)))[:, None] + others
+def _powers(given: float | Sequence[float], count: int | None, within: float | None) -> list[float]:
+    listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    if len(listed) != count or count > 2 or (count == 2 and within is None):
+        raise InputError(
+            "echo_power is one number with count=1, or two with count=2 and within; set those, "
+            "or echo_power=null"
+        )
+    return sorted((checks.positive("echo_power", own) for own in listed), reverse=True)

@@ -3,7 +3,7 @@
 defaults:
   - override /scenario: radar
   - override /model: learned_targets
-  - override /estimators: [cfar, ml, ml_told]
+  - override /estimators: [cfar, ml, ml_told, posterior_mean]
 
 scenario:
   name: radar_close
@@ -14,7 +14,8 @@ scenario:
         cells: [0.3, 0.9]
         power_db: [-15, -5]
 estimators:
-  ml_told: {count: 2, within: 0.9, echo_power: null}
+  ml_told: {count: 2, within: 0.9}
+  posterior_mean: {count: 2, within: 0.9, beyond: 0.3, echo_power: [1, 0.124]}
 model:
   count: 2
   within: 0.9

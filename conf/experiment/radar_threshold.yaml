@@ -3,7 +3,7 @@
 defaults:
   - override /scenario: radar
   - override /model: learned_targets
-  - override /estimators: [cfar, ml, ml_told]
+  - override /estimators: [cfar, ml, posterior_mean]
 
 scenario:  # the target can be anywhere, so that the learned one has no smaller region to find
   name: radar_threshold

@@ -12,7 +12,7 @@ channel:  # three paths, with delays up to 4 of the link's samples and Dopplers 
   max_delay: 4
   max_doppler: 0.5
   fractional: true
-  fractional_delays: true
+  fractional_delays: true  # whether delays lie between samples
 prefix: null
 doppler_guard: null
 delay_bins: null

@@ -127,6 +127,11 @@ def receive(z, receiver, layout):
     return receiver(z[:, 0], layout, variance(z)).llr
 
 
+def sense(z, estimator, waveform):
+    found = estimator(z[:, 0, :N], z[:, 1, :N], waveform, variance(z))
+    return found.delays + z[:, 2, :1].real, found.dopplers, found.gains  # it has no derivative
+
+
 def layout():
     return at.PilotLayout(at.AFDM.for_channel(12, 1, 0.2, 0), 1, 0.2, 0)
 
@@ -306,6 +311,7 @@ SUBJECTS = {
     ),
     "EstimateThenDetect": estimate_then_detect,
     "UnfoldedReceiver": pilot_receiver(at.UnfoldedReceiver, 2, 2, 1),
+    "TargetEstimator": lambda: Subject(sense, at.TargetEstimator(1, 1, 1, count=1), afdm()),
     "UnfoldedJoint": pilot_receiver(at.UnfoldedJoint, training_rounds=1, steps=1),
 }
 

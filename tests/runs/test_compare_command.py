@@ -274,6 +274,8 @@ def test_config_defaults_are_those_of_the_classes(path):
     node = yaml.safe_load(path.read_text())
     parameters = inspect.signature(pkgutil.resolve_name(node.pop("_target_"))).parameters
     offered = "constellation", "transmitter", "receiver", "channel"
+    if path.stem == "learned_targets":
+        offered += "max_delay", "max_doppler"
     if node.get("rounds", 0) is None:  # the code's, so 0 without one
         node["rounds"] = 0
     if "method" in node and path.stem != "best_classical":  # several names for one class

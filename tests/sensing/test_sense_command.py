@@ -149,6 +149,7 @@ class Broken(torch.nn.Module):
         ({"estimators.ml.count": 2}, "has count=2, and these targets need 1"),
         ({"estimators.ml.most": 1, "scenario.radar.targets.bus.range_m": 9}, "has most=1"),
         ({"estimators.ml.within": 1, "scenario.radar.targets.bus.range_m": 9}, "has within=1"),
+        ({"estimators.ml.within": 1, "estimators.ml.beyond": 0.5}, "has beyond=0.5"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*trained on another link")

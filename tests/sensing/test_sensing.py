@@ -9,7 +9,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, special
 
 import afdm_torch as at
 from afdm_torch import sensing
@@ -261,6 +261,32 @@ def test_cfar_has_its_grids_error_and_keeps_its_rate():
     assert noise.false_alarm_rate == pytest.approx(0.1, abs=4 * (0.1 / 4000) ** 0.5)
 
 
+def test_the_posterior_mean_of_two_targets_is_that_of_many_draws_from_their_prior():
+    waveform, rng, draws, noise = WAVEFORMS["afdm"], np.random.default_rng(0), 200_000, 0.4
+    x = torch.sgn(symbols(1, 16))
+    true = as_tensors([1.4, 1.9], [0.1, -0.3], [1j, 0.4])
+    y = sensing.echo(x, waveform, *true) + noise**0.5 * symbols(1, 16, seed=1)
+    told = {"count": 2, "within": 0.9, "beyond": 0.3, "echo_power": [1, 0.2]}
+    found = at.TargetEstimator(3, 1, **told)(y, x, waveform, noise).places[0, :, :2]
+
+    def turns():
+        return np.exp(2j * np.pi * rng.random(draws))
+
+    first = 1.4 + 0.1j + rng.uniform(-0.5, 0.5, (draws, 2)) @ [1, 1j]
+    pair = np.stack([first, first + rng.uniform(0.3, 0.9, draws) * turns()])
+    sent, t = np.fft.fft(waveform.to_time(x).numpy()[0]), np.arange(16)
+    delayed = np.fft.ifft(sent * np.exp(-2j * np.pi * pair.real[..., None] * np.fft.fftfreq(16)))
+    strong, weak = delayed * np.exp(-2j * np.pi * pair.imag[..., None] * t / 16)
+    left = waveform.to_time(y).numpy() - turns()[:, None] * strong
+    # The weak echo's Gaussian gain adds a rank-one part to the noise.
+    explained = abs((weak.conj() * left).sum(1)) ** 2 / (16 + noise / 0.2)
+    weights = special.softmax((explained - (abs(left) ** 2).sum(1)) / noise)
+    mean = pair @ weights
+    spread = np.sqrt(abs(pair - mean[:, None]) ** 2 @ weights)
+    error = spread * np.sqrt(weights @ weights + 1 / 64)  # of these draws, and of its own points
+    assert (abs(found[0].numpy() + 1j * found[1].numpy() - mean) < 2 * error).all()
+
+
 @pytest.mark.slow
 def test_what_maximum_likelihood_is_told_helps_it():
     assert counts(radar(), -15, 500, count=1, echo_power=1).rmse("range") < 0.85 * counts(
@@ -363,7 +389,8 @@ def test_a_scene_that_cannot_be_sensed_is_refused(changes, message):
         (lambda x, w: at.TargetEstimator(3, 1)(x / 0, x, w, 0.1), "y must be finite"),
         (lambda x, w: sensing.echo(x[:1], w, *as_tensors([3.5], [0], [1])), "within the prefix"),
         (lambda x, w: sensing.echo(x[:1], w, *as_tensors([1], [9], [1])), "ambiguous beyond"),
-        (lambda x, w: at.TargetEstimator(3, 1, echo_power=1), "for one target"),
+        (lambda x, w: at.TargetEstimator(3, 1, echo_power=1), "one number with count=1"),
+        (lambda x, w: at.TargetEstimator(3, 1, count=2, echo_power=[1, 1]), "count=2 and within"),
         (lambda x, w: sensing.echo(x, w, [1], [0], [1]), r"tensors \[2, targets\]"),
         (lambda x, w: sensing.Radar(at.load_scenario("eva")), "has no targets"),
         (lambda x, w: sensing.Radar(at.load_scenario("radar", rx_antennas=2)), "one antenna"),

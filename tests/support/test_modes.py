@@ -184,7 +184,7 @@ def compiled(subject, name):
 # The pairs that raise. All others must work.
 OUTSIDE_TORCH = {"MRCDFEDetector", "SphereDetector"}
 ESTIMATES = {"BEMEstimator", "LMMSEEstimator", "PathEstimator", "EstimateThenDetect"}
-FRAMES_LEAVE = ESTIMATES | {"VAMPDetector"}
+FRAMES_LEAVE = ESTIMATES | {"VAMPDetector", "TargetEstimator"}
 READ_PATHS = {"LTVChannel of paths", "Link"}
 SIZE_A_BASIS = ESTIMATES | {
     "UnfoldedReceiver",
@@ -203,6 +203,7 @@ CAUSES = "|".join(
         "attn_mask",
         "calling .item",
         "choose its",
+        "allclose",
     ]
 )
 RAISES = {
@@ -214,7 +215,7 @@ RAISES = {
     autocast: set(),
     inference: set(),
     threads: set(),
-    trace: OUTSIDE_TORCH | {"VAMPDetector"},  # on the input that takes other steps
+    trace: OUTSIDE_TORCH | {"VAMPDetector", "TargetEstimator"},  # on an input with other steps
     export: OUTSIDE_TORCH | FRAMES_LEAVE | READ_PATHS | SIZE_A_BASIS,
     compiled: set(),
 }
