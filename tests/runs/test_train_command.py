@@ -168,6 +168,8 @@ def test_every_training_experiment_runs(command, name):
     if name == "recorded_interferer":
         np.save("capture", recordings()[0])
         own += ["scenario.receiver.interferer.file=capture.npy", "sir_db=0"]
+    if name in ("interference_qpsk", "quickstart_interferer"):  # the tuning would take a minute
+        own += ["sir_db=0", "detectors=[best_classical,vamp]", "detectors.best_classical.frames=8"]
     if name == "captures":
         Path("file").write_bytes(bytes(30))
         own += [f"recording={runs.send('input=file', 'packet_bytes=10', 'out=tx')}"]
