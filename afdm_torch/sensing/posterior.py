@@ -42,8 +42,8 @@ def _pair(first: TargetSearch, powers: Sequence[float], apart: tuple[float, floa
     while (noises[-1] > first.noise_var).any():
         noises.append((noises[-1] / _COOLING).maximum(first.noise_var))
     widths = [torch.full_like(first.noise_var, share * apart[1]) for share in _FIRST_WIDTHS]
-    for noise in [*noises, first.noise_var]:
-        if noise is not noises[0]:
+    for number, noise in enumerate([*noises, first.noise_var]):
+        if number:  # the first clouds must cover the whole prior
             finer = ((noise / (samples * power)).sqrt() for power in powers)
             widths = list(map(torch.minimum, widths, finer))
         clouds, densities = zip(*map(_scattered, centres, widths, _POINTS), strict=True)

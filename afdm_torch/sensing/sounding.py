@@ -50,7 +50,7 @@ class Sounding:
     def of(cls, samples: Tensor, n: int) -> "Sounding":
         """From the sent samples, `[batch, frames, prefix + n]`."""
         prefix = samples.shape[2] - n
-        is_cyclic = torch.allclose(samples[..., :prefix], samples[..., n:], 1e-4, 1e-4)
+        is_cyclic = torch.isclose(samples[..., :prefix], samples[..., n:], 1e-4, 1e-4).all()
         return cls(torch.fft.fft(samples[..., prefix:] if is_cyclic else samples), n, prefix)
 
     def __getitem__(self, frames: Tensor | slice) -> "Sounding":

@@ -203,7 +203,6 @@ CAUSES = "|".join(
         "attn_mask",
         "calling .item",
         "choose its",
-        "allclose",
     ]
 )
 RAISES = {
